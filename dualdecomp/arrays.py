@@ -1,0 +1,47 @@
+"""Array types, and the view of a sparse matrix that compiled kernels take."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Vector: TypeAlias = NDArray[np.float64]
+Index: TypeAlias = NDArray[np.int32]
+Mask: TypeAlias = NDArray[np.bool_]
+Unsigned: TypeAlias = NDArray[np.uint32]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Csr(NamedTuple):
+    """Compressed rows. Unsigned indices spare a kernel the test for negative ones."""
+
+    indptr: Unsigned
+    indices: Unsigned
+    data: Vector
+
+
+def unsigned(matrix: csr_array) -> Csr:
+    """View a matrix with 32-bit indices as a kernel wants it, without a copy."""
+    return Csr(matrix.indptr.view(np.uint32), matrix.indices.view(np.uint32), matrix.data)
+
+
+def canonical(matrix: object) -> csr_array:
+    """Copy any matrix into float64 rows with sorted 32-bit indices, no duplicates and no zeros."""
+    rows = csr_array(matrix, dtype=np.float64, copy=getattr(matrix, "format", "") == "csr")
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    rows.indptr = rows.indptr.astype(np.int32, copy=False)
+    rows.indices = rows.indices.astype(np.int32, copy=False)
+    return rows
+
+
+def where(mask: Mask) -> Index:
+    """Return the positions at which `mask` holds."""
+    return mask.nonzero()[0].astype(np.int32)
+
+
+def dot(a: Vector, b: Vector) -> float:
+    """Return aᵀb. BLAS would sum it in an order that depends on its thread count."""
+    return float(np.einsum("i,i", a, b))

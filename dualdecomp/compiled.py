@@ -1,0 +1,34 @@
+"""The one way in which kernels are compiled.
+
+Numba's disk cache watches only a kernel's own file, so kernels that call each other share a file.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _compile(function: Function, **settings: Any) -> Function:
+    settings |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, njit(cache=True, **settings)(function))
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        return cast(Function, njit(**settings)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a serial function that keeps IEEE arithmetic and releases the GIL."""
+    return _compile(function, fastmath=False)
+
+
+def vector_kernel(function: Function) -> Function:
+    """Like `kernel`, but sums may be reordered and fused. Infinities and NaN keep their meaning."""
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def inlined(function: Function) -> Function:
+    """Compile a helper into its callers. Passing it arrays then costs no reference counting."""
+    return cast(Function, njit(inline="always", error_model="numpy")(function))
