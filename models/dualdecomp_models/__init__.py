@@ -1,1 +1,15 @@
-"""Ready models."""
+"""Ready models, to run by name or to copy: `python -m dualdecomp_models NAME`.
+
+Each is a module with three functions. `build(size, seed, ...)` makes the model from your arrays,
+with seeded synthetic data for those you leave out. `solve(model, **options)` solves it, and
+`plot(model, outcome)` returns a Matplotlib figure.
+"""
+
+MODELS = {
+    "ev_charging": "a day of charging under one site limit (CVXPY)",
+    "bandwidth": "fair rates for flows that share links (CVXPY)",
+    "dispatch": "economic dispatch of ramp-limited plants (Pyomo)",
+    "buildings": "heat pumps under a common power cap (Pyomo)",
+}
+
+__all__ = ["MODELS"]
