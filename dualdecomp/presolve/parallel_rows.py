@@ -1,0 +1,140 @@
+"""Merge rows that are multiples of each other into one range.
+
+A row that is a multiple of a total which an equality names, as in `load == sum(x)` beside
+`sum(x) <= limit`, becomes a bound on that total.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.compiled import inlined, kernel
+from dualdecomp.form import Form, Point
+from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
+from dualdecomp.presolve.selection import everything, removable_rows, shared_among, spread
+from dualdecomp.sparse import column_lengths, positions, row_lengths, submatrix
+
+
+def find(form: Form) -> "ParallelRows | None":
+    G, candidates = unsigned(form.G), removable_rows(form) & (row_lengths(form.G) > 1)
+    total_entry = np.full(form.rows, -1, np.int32)
+    equalities = where(candidates & (form.row_lower == form.row_upper))
+    if equalities.size:
+        _find_totals(G, equalities, column_lengths(form.G) == 1, total_entry)
+    has_total = total_entry >= 0
+    order = np.concatenate([where(has_total), where(candidates & ~has_total)])
+    table = np.full(2 << order.size.bit_length(), -1, np.int32)
+    leader, ratio = np.full(form.rows, -1, np.int32), np.empty(form.rows)
+    _match_rows(G, order, total_entry, table, leader, ratio)
+    merged: Mask = (leader >= 0) & ~has_total
+    return ParallelRows(form, merged, leader, ratio, total_entry) if merged.any() else None
+
+
+class ParallelRows:
+    name = "parallel rows merged"
+
+    def __init__(
+        self, form: Form, merged: Mask, leader: Index, ratio: Vector, total_entry: Index
+    ) -> None:
+        self.columns, self.rows = everything(form.columns), where(~merged)
+        self.count = form.rows - self.rows.size
+        on_total = total_entry.take(leader) >= 0
+        plain, totals = where(merged & ~on_total), where(merged & on_total)
+        place = positions(self.rows, form.rows)
+        self._ranges = Multiples(plain, place.take(leader[plain]), ratio[plain])
+        self._no_offset = np.zeros(plain.size)
+        # Such a row is `ratio` times (the equality's limit less its entry for the total).
+        self._equality, self._ratio = leader[totals], ratio[totals]
+        entry = total_entry[self._equality]
+        self._bounds = Multiples(totals, form.G.indices[entry], -self._ratio * form.G.data[entry])
+        self._G = submatrix(form.G, self.rows)
+        self._shared = shared_among(form, self.rows)
+
+    def reduce(self, form: Form) -> Form | None:
+        limit = form.row_upper.take(self._equality)
+        if (limit != form.row_lower.take(self._equality)).any():
+            return None
+        self._offset = self._ratio * limit
+        rows, kept, box = self._limits(form)
+        kept = intersect(self._ranges, self._no_offset, rows, kept)
+        box = intersect(self._bounds, self._offset, rows, box)
+        return replace(
+            form,
+            G=self._G,
+            row_lower=kept.lower,
+            row_upper=kept.upper,
+            lower=box.lower,
+            upper=box.upper,
+            shared=self._shared,
+        )
+
+    def restore(self, form: Form, point: Point) -> Point:
+        rows, kept, box = self._limits(form)
+        kept_y, z = point.y.copy(), point.z.copy()
+        range_y = share_out(self._ranges, self._no_offset, rows, kept, kept_y)
+        bound_y = share_out(self._bounds, self._offset, rows, box, z)
+        y = spread(kept_y, self.rows, form.rows)
+        y[self._ranges.source], y[self._bounds.source] = range_y, bound_y
+        np.subtract.at(y, self._equality, self._ratio * bound_y)
+        return Point(point.x, y, z)
+
+    def _limits(self, form: Form) -> tuple[Limits, Limits, Limits]:
+        kept = Limits(form.row_lower.take(self.rows), form.row_upper.take(self.rows))
+        return Limits(form.row_lower, form.row_upper), kept, Limits(form.lower, form.upper)
+
+
+@kernel
+def _find_totals(G: Csr, equalities: Index, lone: Mask, total_entry: Index) -> None:
+    """Mark the entry of each equality's lone column, if it has just one."""
+    for i in equalities:
+        found, entry = 0, -1
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            if lone[G.indices[p]]:
+                found, entry = found + 1, p
+        if found == 1:
+            total_entry[i] = entry
+
+
+@inlined
+def _body(G: Csr, total_entry: Index, i: int) -> tuple[int, int, int]:
+    """Return row i's start, its length without the total, and the entry to skip."""
+    start, stop = int(G.indptr[i]), int(G.indptr[i + 1])
+    if total_entry[i] < 0:
+        return start, stop - start, stop
+    return start, stop - start - 1, int(total_entry[i])
+
+
+@inlined
+def _entry(body: tuple[int, int, int], k: int) -> int:
+    return body[0] + k + (body[0] + k >= body[2])
+
+
+@kernel
+def _match_rows(
+    G: Csr, order: Index, total_entry: Index, table: Index, leader: Index, ratio: Vector
+) -> None:
+    """Give each row the first row of which it is an exact multiple, through a hash table."""
+    for i in order:
+        body = _body(G, total_entry, i)
+        length, head = body[1], G.data[_entry(body, 0)]
+        key = length
+        for k in range(0, length, 1 + length // 16):  # a sample tells most rows apart
+            p = _entry(body, k)
+            key = key * 1_000_003 + G.indices[p] + (np.float64(G.data[p] / head).view(np.int64) >> 9)
+        slot = ((key ^ key >> 29) * 0x2545F4914F6CDD1D >> 32) & (table.size - 1)
+        for _ in range(32):  # giving up only leaves a row unmerged
+            if table[slot] < 0:
+                table[slot] = i
+                break
+            other = _body(G, total_entry, table[slot])
+            other_head, k = G.data[_entry(other, 0)], 0
+            while k < length == other[1]:
+                p, q = _entry(body, k), _entry(other, k)
+                if G.indices[p] != G.indices[q] or G.data[p] / head != G.data[q] / other_head:
+                    break
+                k += 1
+            if k == length:
+                leader[i], ratio[i] = table[slot], head / other_head
+                break
+            slot = (slot + 1) & (table.size - 1)

@@ -1,0 +1,30 @@
+"""Bookkeeping that the reductions share."""
+
+import numpy as np
+
+from dualdecomp.arrays import Index, Mask, Vector
+from dualdecomp.form import Form
+
+
+def everything(size: int) -> Index:
+    return np.arange(size, dtype=np.int32)
+
+
+def removable_rows(form: Form) -> Mask:
+    """Mark the rows that presolve may take: the linear ones that this rank holds whole."""
+    removable = np.ones(form.rows, np.bool_)
+    removable[form.linear_rows :] = False
+    removable[form.shared] = False
+    return removable
+
+
+def shared_among(form: Form, rows: Index) -> Index:
+    """Return the positions of the shared rows once only `rows` are left."""
+    return np.searchsorted(rows, form.shared).astype(np.int32)
+
+
+def spread(values: Vector, places: Index, size: int) -> Vector:
+    """Return a vector that has `values` at `places` and is zero elsewhere."""
+    full = np.zeros(size)
+    full[places] = values
+    return full

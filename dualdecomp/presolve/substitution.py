@@ -1,0 +1,114 @@
+"""Substitute t = slope · x + shift for a column t that occurs in that one equality alone.
+
+This gives `sum_squares(x - a)` its curvature back.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Index, Vector, canonical, dot, unsigned, where
+from dualdecomp.form import Form, Point
+from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
+from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.sparse import (
+    add_product,
+    column_lengths,
+    is_diagonal,
+    positions,
+    row_lengths,
+    submatrix,
+)
+
+
+def find(form: Form) -> "Substitution | None":
+    is_pair = (row_lengths(form.G) == 2) & (form.row_lower == form.row_upper)
+    pairs = where(is_pair & removable_rows(form))
+    if not pairs.size:
+        return None
+    lone = column_lengths(form.G) == 1
+    if form.terms is not None:
+        lone &= form.terms.kind == 0
+    # Of two lone columns the curved one goes, for that is the one that the host added.
+    merit = lone * (1 + (row_lengths(form.H) > 0).view(np.int8))
+    first = form.G.indptr.take(pairs)
+    merits = merit.take(form.G.indices.take(first)), merit.take(form.G.indices.take(first + 1))
+    chosen = where(np.maximum(*merits) > 0)
+    if not chosen.size:
+        return None
+    first, second_goes = first.take(chosen), (merits[1] >= merits[0]).take(chosen)
+    return Substitution(form, pairs.take(chosen), first + second_goes, first + ~second_goes)
+
+
+class Substitution:
+    name = "columns substituted"
+
+    def __init__(self, form: Form, equalities: Index, t_entry: Index, x_entry: Index) -> None:
+        G, t = form.G, form.G.indices.take(t_entry)
+        self._equalities, self._pivot, self.count = equalities, G.data.take(t_entry), t.size
+        self.columns = where(positions(t, form.columns) < 0)
+        self.rows = where(positions(equalities, form.rows) < 0)
+        # The map from the kept columns to all of them has one entry in each row.
+        self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
+        target = self._place.take(G.indices.take(x_entry))
+        self._t = Multiples(t, target, -G.data.take(x_entry) / self._pivot)
+        self._place[t], self._slope[t] = target, self._t.ratio
+        self._H, self._G = self._substitute_in(form.H), submatrix(G, self.rows, self.columns)
+        self._shared = shared_among(form, self.rows)
+
+    def reduce(self, form: Form) -> Form | None:
+        limit = form.row_upper.take(self._equalities)
+        if (limit != form.row_lower.take(self._equalities)).any():
+            return None
+        self._shift = limit / self._pivot
+        shift = spread(self._shift, self._t.source, form.columns)
+        gradient = _gradient(form, shift)
+        box = intersect(self._t, self._shift, *self._boxes(form))
+        return replace(
+            form,
+            H=self._H,
+            q=self._gather(self._slope * gradient),
+            constant=form.constant + dot(form.q + gradient, shift) / 2,
+            G=self._G,
+            row_lower=form.row_lower.take(self.rows),
+            row_upper=form.row_upper.take(self.rows),
+            lower=box.lower,
+            upper=box.upper,
+            terms=form.terms and form.terms.select(self.columns),
+            shared=self._shared,
+        )
+
+    def restore(self, form: Form, point: Point) -> Point:
+        t, kept_z = self._t.source, point.z.copy()
+        x = self._slope * point.x.take(self._place)
+        x[t] += self._shift
+        t_z = share_out(self._t, self._shift, *self._boxes(form), kept_z)
+        y, z = spread(point.y, self.rows, form.rows), spread(kept_z, self.columns, form.columns)
+        z[t] = t_z
+        y[self._equalities] = -(_gradient(form, x).take(t) + t_z) / self._pivot
+        return Point(x, y, z)
+
+    def _boxes(self, form: Form) -> tuple[Limits, Limits]:
+        kept = Limits(form.lower.take(self.columns), form.upper.take(self.columns))
+        return Limits(form.lower, form.upper), kept
+
+    def _gather(self, values: Vector) -> Vector:
+        return np.asarray(np.bincount(self._place, values, self.columns.size), np.float64)
+
+    def _substitute_in(self, H: csr_array) -> csr_array:
+        size = self.columns.size
+        if is_diagonal(H):
+            steps = np.arange(size + 1, dtype=np.int32)
+            diagonal = self._gather(self._slope**2 * H.diagonal())
+            return canonical((diagonal, steps[:-1].copy(), steps))
+        steps = np.arange(self._place.size + 1, dtype=np.int32)
+        lift = csr_array((self._slope, self._place, steps), (self._place.size, size))
+        product = lift.T @ H @ lift
+        return canonical((product + product.T) / 2)  # rounding may have cost the symmetry
+
+
+def _gradient(form: Form, x: Vector) -> Vector:
+    gradient = form.q.copy()
+    add_product(unsigned(form.H), x, gradient)
+    return gradient
