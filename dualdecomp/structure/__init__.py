@@ -1,0 +1,1 @@
+"""Find the blocks, their local rows and the rows that couple them."""
