@@ -1,0 +1,146 @@
+"""Prove how convex a quadratic is: find m with H - diag(m) positive semidefinite."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.compiled import kernel
+from dualdecomp.errors import ModelError
+from dualdecomp.labels import Labels
+from dualdecomp.linalg.graph import Graph
+from dualdecomp.threads import serial_blas
+
+#: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
+#: to six digits; an H that needs more is refused.
+_ALLOWANCES = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 3e-5)
+_DOMINANT = 0.25  # with this share of every diagonal entry to spare, no factorisation is needed
+_MOST_WORK = 2e8  # nanoseconds worth spending to improve on a proof that is already there
+
+
+def prove_curvature(H: csr_array, labels: Labels) -> Vector:
+    """Return m with H - diag(m) positive semidefinite, in spite of rounding.
+
+    Where H is singular, m may be slightly negative. Raises `ModelError` if H is clearly indefinite.
+    """
+    n, rows = H.shape[0], unsigned(H)
+    if H.nnz == 0:
+        return np.zeros(n)
+    if H.nnz == n and (H.data > 0).all() and np.array_equal(H.indices, H.indptr[:-1]):
+        return np.array(H.data)
+    diagonal, spare = np.zeros(n), np.zeros(n)
+    _gershgorin(rows, diagonal, spare)
+    if (good := spare >= _DOMINANT * diagonal).all() and diagonal.min() >= 0:
+        return spare
+    component = Graph(rows.indptr, rows.indices).components(np.ones(n, np.bool_))
+    chosen = where(_anywhere(~good | (spare < 0), component)[component])
+    part = H if chosen.size == n else H[chosen][:, chosen]
+    component = np.unique(component[chosen], return_inverse=True)[1].astype(np.int32)
+    dominant = ~_anywhere(spare[chosen] < 0, component)
+    unit = np.where(
+        diagonal > 0, diagonal, 1e-8 * np.abs(H.data).max() if diagonal.min() <= 0 else 0
+    )
+
+    with serial_blas(), np.errstate(all="ignore"):
+        shifted = _Shifted(part, component, unit[chosen])
+        if dominant.all() and shifted.work > _MOST_WORK:
+            return spare
+        share, failed = shifted.largest_share()
+    if (failed := failed & ~dominant[component]).any():
+        raise _not_convex(H, int(chosen[failed.argmax()]), labels)
+    proven = share[component] * unit[chosen] - shifted.rounding()
+    keep = dominant & ~(share > 0) | dominant & _anywhere(proven < 0, component)
+    spare[chosen] = np.where(keep[component], spare[chosen], proven)
+    return spare
+
+
+class _Shifted:
+    """Factorisations of H - θ diag(unit), with one share θ for each connected component."""
+
+    def __init__(self, H: csr_array, component: Index, unit: Vector) -> None:
+        from dualdecomp.linalg.analysis import analyse, analyse_as_dense
+
+        self._entries, self._component, self._unit = H.data, component, unit
+        graph = Graph(*unsigned(H)[:2])
+        is_dense = np.square(np.bincount(component), dtype=float).sum() <= 3 * H.nnz
+        self._analysis = analyse_as_dense(graph, component) if is_dense else analyse(graph)
+        self.work = self._analysis.work
+
+    def largest_share(self) -> tuple[Vector, Mask]:
+        """Return shares at which the factorisation succeeded, and the pivots that never did."""
+        from dualdecomp.linalg.layout import lay_out
+        from dualdecomp.linalg.ldl import Ldl
+
+        self._layout = lay_out(self._analysis)
+        self._factor = Ldl(self._analysis, self._layout, np.ones(self._unit.size))
+        share = np.zeros(self._component.max() + 1)
+        failing = self._fails(share)
+        for allowance in _ALLOWANCES:
+            if failing.any():
+                share[failing] = -allowance
+                failing = self._fails(share)
+        failed = self._factor.repaired()
+        hopeful = share == 0
+        trial = 0.75 * self._least_eigenvalues() if hopeful.any() else share
+        for _ in range(4):
+            if (hopeful := hopeful & (trial > 1e-14)).any():
+                failing = self._fails(np.where(hopeful, trial, share))
+                share = np.where(hopeful & ~failing, trial, share)
+                hopeful, trial = hopeful & failing, trial / 2
+        return share, failed
+
+    def rounding(self) -> Vector:
+        """Bound the backward error of a factorisation with positive pivots by a diagonal matrix.
+
+        On a unit diagonal, a row with k entries in L + Lᵀ has k errors of at most (k + 8) ε each.
+        """
+        layout, analysis = self._layout, self._analysis
+        width = np.diff(analysis.first)
+        in_row = np.bincount(layout.rows, np.repeat(width, analysis.height))
+        entries = np.empty(self._unit.size)
+        entries[analysis.order] = in_row + (analysis.height - width)[layout.owner]
+        return entries * (entries + 8) * EPSILON * self._unit
+
+    def _fails(self, share: Vector) -> Mask:
+        self._factor.factorise(self._entries, -share[self._component] * self._unit)
+        return _anywhere(self._factor.repaired(), self._component)
+
+    def _least_eigenvalues(self) -> Vector:
+        """Estimate them from above for each scaled component, by inverse iteration."""
+        root = np.sqrt(self._unit)
+        v = np.sin(np.arange(1.0, root.size + 1) ** 2)
+        for _ in range(4):
+            v = root * self._factor.solve(root * v)
+            growth = np.sqrt(np.bincount(self._component, v * v))
+            v /= growth[self._component]
+        return np.asarray(1 / growth)
+
+
+def _anywhere(holds: Mask, component: Index) -> Mask:
+    return np.bincount(component, holds) > 0
+
+
+def _not_convex(H: csr_array, column: int, labels: Labels) -> ModelError:
+    partners = [int(j) for j in H.indices[H.indptr[column] : H.indptr[column + 1]] if j != column]
+    names = [labels.column(j) for j in sorted([column, *partners[:4]])]
+    return ModelError(
+        f"The objective is not convex: its quadratic part in {', '.join(names)}"
+        f"{' and others' if len(partners) > 4 else ''} curves the wrong way. The matrix of a "
+        "quadratic must be positive semidefinite to be minimised, and negative semidefinite to be "
+        "maximised. Check the signs, or clip the eigenvalues of an estimated matrix at zero."
+    )
+
+
+@kernel
+def _gershgorin(H: Csr, diagonal: Vector, spare: Vector) -> None:
+    """Bound Hᵢᵢ - Σ|Hᵢⱼ| from below, with no margin where the sum is exact."""
+    for i in range(diagonal.size):
+        total, lost = 0.0, 0.0
+        for p in range(H.indptr[i], H.indptr[i + 1]):
+            term = -abs(H.data[p])
+            if H.indices[p] == i:
+                term = diagonal[i] = H.data[p]
+            rounded = total + term
+            taken = rounded - total
+            lost += abs((total - (rounded - taken)) + (term - taken))
+            total = rounded
+        spare[i] = total - 2 * lost - (2 * EPSILON * abs(total) if lost else 0.0)

@@ -1,0 +1,1 @@
+"""Sparse LDLᵀ of quasi-definite matrices: ordering, analysis, layout and arithmetic."""

@@ -1,0 +1,191 @@
+"""The shape and the cost of a factor, found in time near the size of the matrix itself.
+
+Consecutive columns with nearly the same rows form a *supernode*, stored as one dense panel. The
+last supernode is the *tail*: the coupling rows, or whatever else has filled in.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dualdecomp.arrays import Index, Mask, Unsigned, Vector
+from dualdecomp.compiled import inlined, kernel
+from dualdecomp.linalg.graph import Graph
+from dualdecomp.linalg.ordering import fill_reducing_order
+
+# Rough nanoseconds. They decide which columns share a panel, and add up to the estimate of work.
+_PER_ENTRY = 2.0  # to fill it, and to read it in the solves that follow one factorisation
+_PER_DENSE_FLOP = 0.04
+_PER_SCATTER = 0.8
+_PER_COLUMN = 20.0
+_PER_PANEL = 300.0
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """An order of elimination and its supernodes."""
+
+    graph: Graph
+    order: Index  #: the node at each position
+    first: Index  #: the first position of each supernode, with the total at the end
+    height: Index  #: the rows of each panel, its diagonal block included
+    shared: int  #: if not 0, the tail has this many nodes and is summed over the ranks
+    work: float  #: about the nanoseconds for one factorisation and a few solves
+
+    @property
+    def bytes(self) -> int:
+        """About the memory that a factor takes, with its indices."""
+        entries = int(np.diff(self.first).astype(np.int64) @ self.height)
+        rows = int(self.height.sum(dtype=np.int64))
+        return 10 * entries + 16 * rows + 6 * self.graph.indices.size + 64 * self.order.size
+
+
+def analyse(graph: Graph, weak: Mask | None = None, shared: Index | None = None) -> Analysis:
+    """Order a symmetric pattern, keeping the `shared` nodes for the tail, and find its panels."""
+    n = graph.nodes
+    shared = np.zeros(0, np.int32) if shared is None else shared
+    order = fill_reducing_order(graph, np.zeros(n, np.bool_) if weak is None else weak, shared)
+    parent = np.full(n, n, np.int32)
+    _find_parents(*graph, order, inverse(order), parent, parent.copy())
+    parent[n - shared.size :] = np.arange(n - shared.size, n) + 1
+
+    place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
+    _postorder(parent, size, place)
+    moved = inverse(place[:n])
+    order, parent, size = order[moved], place[parent[moved]], size[moved]
+
+    count = np.zeros(n + 1, np.int32)
+    scratch = np.full((2, n), -1, np.int32)
+    roots = np.arange(n + 1, dtype=np.int32)
+    _count_rows(*graph, order, inverse(order), parent, size, count, scratch[0], scratch[1], roots)
+    height, work = np.zeros(n, np.int32), np.zeros(1)
+    _form_supernodes(parent, count, shared.size, height, work)
+    first = np.append(height.nonzero()[0], n).astype(np.int32)
+    return Analysis(graph, order, first, height[first[:-1]], shared.size, float(work[0]))
+
+
+def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
+    """Give each connected component one full panel, which spares the search for an order."""
+    height = np.bincount(component).astype(np.int32)
+    first = np.append(0, height.cumsum()).astype(np.int32)
+    order = np.argsort(component, kind="stable").astype(np.int32)
+    work = (_PER_ENTRY / 2 + _PER_DENSE_FLOP / 3 * height) * height * height
+    return Analysis(graph, order, first, height, 0, float(work.sum()))
+
+
+def inverse(order: Index) -> Index:
+    position = np.empty_like(order)
+    position[order] = np.arange(order.size, dtype=np.int32)
+    return position
+
+
+@kernel
+def _find_parents(
+    indptr: Unsigned, indices: Unsigned, order: Index, position: Index, parent: Index, root: Index
+) -> None:
+    """Build the elimination tree by Liu's algorithm. The parent of a root is n."""
+    for k in range(order.size):
+        for p in range(indptr[order[k]], indptr[order[k] + 1]):
+            j = position[indices[p]]
+            while j < k:
+                above = root[j]
+                root[j] = k
+                if above > k:
+                    parent[j] = k
+                j = above
+
+
+@kernel
+def _postorder(parent: Index, size: Index, place: Index) -> None:
+    """Renumber the tree so that each subtree is contiguous, and siblings keep their order."""
+    n = parent.size
+    for j in range(n):
+        size[parent[j]] += size[j]
+    place[n] = n
+    for j in range(n - 1, -1, -1):  # `place` moves down as children claim their ranges
+        place[j] = place[parent[j]] - 1
+        place[parent[j]] -= size[j]
+    for j in range(n + 1):
+        place[j] += size[j] - 1
+
+
+@kernel
+def _count_rows(
+    indptr: Unsigned,
+    indices: Unsigned,
+    order: Index,
+    position: Index,
+    parent: Index,
+    size: Index,
+    count: Index,
+    last_column: Index,
+    last_leaf: Index,
+    root: Index,
+) -> None:
+    """Count each column's entries, after Gilbert, Ng and Peyton (1994).
+
+    Row i of the factor is a subtree. It is marked by +1 at each leaf, and by -1 where two leaves
+    meet and above i, so that the marks below a column add up to the rows that contain it.
+    """
+    for j in range(order.size):
+        count[j] += last_leaf[j] < 0
+        count[parent[j]] -= 1
+        for p in range(indptr[order[j]], indptr[order[j] + 1]):
+            i = position[indices[p]]
+            if i <= j:
+                continue
+            if last_column[i] <= j - size[j]:
+                count[j] += 1
+                if last_leaf[i] >= 0:
+                    meeting = last_leaf[i]
+                    while root[meeting] != meeting:
+                        root[meeting] = root[root[meeting]]
+                        meeting = root[meeting]
+                    count[meeting] -= 1
+                last_leaf[i] = j
+            last_column[i] = j
+        root[j] = parent[j]
+    for j in range(order.size):
+        count[parent[j]] += count[j]
+
+
+@inlined
+def _cost(width: float, height: float) -> float:
+    below = height - width
+    cost = _PER_ENTRY * width * (height - width / 2) + _PER_SCATTER * below * below / 2
+    if width == 1:
+        return cost + _PER_COLUMN
+    flops = width * (height * below + width * width / 3)
+    return cost + _PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
+
+
+@kernel
+def _form_supernodes(parent: Index, count: Index, shared: int, height: Index, work: Vector) -> None:
+    """Write each supernode's height at its first column, merging downwards while that pays."""
+    n = parent.size
+    if n == 0:
+        return
+    first, stop = n - max(shared, 1), n  # the supernode that is growing
+    rows, tail = stop - first, n
+    while first > 0:
+        low = first - 1  # the columns from `low` on have nested rows
+        while low and parent[low - 1] == low and count[low - 1] == count[low] + 1 > 12:
+            low -= 1
+        width, joins = first - low, False
+        if parent[first - 1] < stop and not (shared and stop == n):
+            apart = _cost(width, count[low]) + _cost(stop - first, rows)
+            joins = _cost(stop - low, rows + width) <= apart
+            if stop == n and width == 1:  # otherwise it is cheaper in a batch with its like
+                joins = count[low] > 0.95 * rows - 2
+        if joins:
+            rows += width
+        else:
+            height[first], tail = rows, (first if stop == n else tail)
+            work[0] += _cost(stop - first, rows)
+            stop, rows = first, count[low]
+            if width == 1 and parent[low] >= tail:
+                batched = _PER_DENSE_FLOP * (n - tail) ** 2
+                work[0] -= max(_PER_SCATTER * (rows - 1) ** 2 / 2 - batched, 0.0)
+        first = low
+    height[0] = rows
+    work[0] += _cost(stop, rows)

@@ -1,0 +1,205 @@
+"""The arithmetic of a supernodal LDLᵀ: each panel is factorised and then updates the later ones.
+
+The diagonal of a finished panel holds 1/D. Indices are cast to unsigned in the inner loops, which
+lets them be vectorised.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Mask, Unsigned, Vector
+from dualdecomp.compiled import inlined, kernel, vector_kernel
+from dualdecomp.linalg.blas import gemm
+from dualdecomp.linalg.layout import Layout
+
+u: Callable[[Any], Any] = np.uint64
+signed: Callable[[Any], Any] = np.int64
+
+STRIP = 64  # columns in one matrix product
+_BLOCK = 8  # columns that are eliminated without one
+_NOISE = 4e-16  # a pivot this far below the terms that made it has no correct digit
+_REPAIR = 1e-10
+
+
+class Numbers(NamedTuple):
+    values: Vector
+    sign: Vector  #: of each pivot
+    mass: Vector  #: the size of the terms that were added up in each pivot
+    repaired: Mask  #: the pivot was lost to rounding or had the wrong sign
+    scaled: Vector  #: room for a strip of L D
+    product: Vector  #: room for a strip of an update
+
+
+@kernel
+def assemble(
+    layout: Layout, numbers: Numbers, order: Unsigned, entries: Vector, diagonal: Vector
+) -> None:
+    first, _, _, column_start, owner, _, _, source, target = layout
+    values = numbers.values
+    for k in range(source.size):
+        values[u(target[k])] = entries[source[k]]
+    for j in range(order.size):
+        at = u(column_start[j] + j - first[owner[j]])
+        values[at] += diagonal[order[j]]
+        numbers.mass[j], numbers.repaired[j] = abs(values[at]), False
+
+
+@inlined
+def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> float:
+    if value * sign[u(j)] > _NOISE * mass[u(j)]:
+        return value
+    repaired[j] = True
+    return float(sign[j] * max(abs(value), _REPAIR * mass[j], 1e-100))
+
+
+@vector_kernel
+def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
+    """Factorise a range of supernodes, which starts at the first or holds only the tail."""
+    first, row_start, rows, column_start, owner, batched, places, _, _ = layout
+    values, sign, mass, repaired, _, product = numbers
+    cursor = 0
+    for s in range(begin, end):
+        j = signed(first[u(s)])
+        width, top = first[u(s + 1)] - j, row_start[u(s)]
+        height, at = row_start[u(s + 1)] - top, column_start[u(j)]
+        if width > 1:
+            _factorise_panel(numbers, j, at, width, height)
+        else:
+            values[u(at)] = 1 / _pivot(values[u(at)], sign, mass, repaired, j)
+        later, shift, strip = -1, 0, width
+        for c in range(width, width if batched[u(s)] else height):
+            column = rows[u(top + c)]
+            if owner[column] != later:
+                later, shift = owner[column], cursor - c
+                cursor += height - c
+            into = column_start[column]
+            if width == 1:
+                factor = values[u(at + c)] * values[u(at)]
+                mass[column] += abs(factor * values[u(at + c)])
+                for r in range(c, height):
+                    values[u(into + places[u(shift + r)])] -= factor * values[u(at + r)]
+                values[u(at + c)] = factor
+                continue
+            if (c - width) % STRIP == 0:
+                strip = c
+                _multiply(numbers, at, height, 0, width, c, min(c + STRIP, height), False)
+            update = (c - strip) * (height - strip) - strip
+            mass[column] += abs(product[u(update + c)])
+            for r in range(c, height):
+                values[u(into + places[u(shift + r)])] += product[u(update + r)]
+
+
+@vector_kernel
+def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int) -> None:
+    values, sign, mass, repaired, _, _ = numbers
+    for c in range(width):
+        column = at + c * height
+        for k in range(c - c % _BLOCK, c):
+            earlier = at + k * height
+            factor = values[u(earlier + c)] / values[u(earlier + k)]
+            for r in range(c, height):
+                values[u(column + r)] -= factor * values[u(earlier + r)]
+        pivot = _pivot(values[u(column + c)], sign, mass, repaired, j + c)
+        values[u(column + c)] = reciprocal = 1 / pivot
+        for r in range(c + 1, height):
+            values[u(column + r)] *= reciprocal
+        for r in range(c + 1, width):
+            mass[u(j + r)] += abs(pivot) * values[u(column + r)] ** 2
+        done = c + 1
+        if done % _BLOCK == 0:  # as in a recursive halving, the last 2ᵏ columns update the next 2ᵏ
+            span = done & -done
+            stop = min(done + span, width)
+            for low in range(done, stop, STRIP):
+                _multiply(numbers, at, height, done - span, done, low, min(low + STRIP, stop), True)
+
+
+@vector_kernel
+def _multiply(
+    numbers: Numbers, at: int, height: int, begin: int, end: int, low: int, high: int, inside: bool
+) -> None:
+    """Form columns low:high of -L D Lᵀ over columns begin:end, in the panel or in `product`."""
+    values, scaled, count = numbers.values, numbers.scaled, high - low
+    for k in range(begin, end):
+        column = at + k * height
+        pivot = 1 / values[u(column + k)]
+        for r in range(count):
+            scaled[u((k - begin) * count + r)] = pivot * values[u(column + low + r)]
+    shape, left = (height - low, count, end - begin), (values, at + begin * height + low, height)
+    if inside:
+        gemm(shape, left, (scaled, 0, count), 1.0, (values, at + low * height + low, height))
+    else:
+        gemm(shape, left, (scaled, 0, count), 0.0, (numbers.product, 0, height - low))
+
+
+@vector_kernel
+def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
+    """Scale the batched columns, and subtract their outer products from the tail in strips."""
+    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    values, _, mass, _, scaled, plain = numbers
+    tail = signed(first[-2])
+    size = first[-1] - tail
+    for low in range(0, supernodes.size, STRIP):
+        count = min(STRIP, supernodes.size - low)
+        for k in range(count * size):
+            plain[k] = scaled[k] = 0.0
+        for k in range(count):
+            s = supernodes[low + k]
+            top, at = row_start[s], column_start[first[s]]
+            for r in range(1, row_start[s + 1] - top):
+                row, entry = rows[u(top + r)], values[u(at + r)]
+                values[u(at + r)] = factor = entry * values[u(at)]
+                plain[u(k * size + row - tail)], scaled[u(k * size + row - tail)] = factor, entry
+                mass[row] += abs(factor * entry)
+        for c in range(0, size, STRIP):
+            corner = (values, column_start[tail] + c * size + c, size)
+            shape = (size - c, min(STRIP, size - c), count)
+            gemm(shape, (plain, c, size), (scaled, c, size), 1.0, corner)
+
+
+@vector_kernel
+def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int, end: int) -> None:
+    """Apply (L D)⁻¹ for a range of supernodes."""
+    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    for s in range(begin, end):
+        j = signed(first[u(s)])
+        width, top = first[u(s + 1)] - j, row_start[u(s)]
+        height, at = row_start[u(s + 1)] - top, column_start[u(j)]
+        if width == 1:
+            known = x[u(j)]
+            x[u(j)] = known * values[u(at)]
+            for r in range(1, height):
+                x[rows[u(top + r)]] -= known * values[u(at + r)]
+            continue
+        for r in range(height):
+            room[r] = x[rows[u(top + r)]]
+        for c in range(width):
+            known, column = room[c], at + c * height
+            room[c] = known * values[u(column + c)]
+            for r in range(c + 1, height):
+                room[u(r)] -= known * values[u(column + r)]
+        for r in range(height):
+            x[rows[u(top + r)]] = room[r]
+
+
+@vector_kernel
+def backward(layout: Layout, values: Vector, x: Vector, room: Vector) -> None:
+    """Apply L⁻ᵀ."""
+    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    for s in range(first.size - 2, -1, -1):
+        j = signed(first[u(s)])
+        width, top = first[u(s + 1)] - j, row_start[u(s)]
+        height, at = row_start[u(s + 1)] - top, column_start[u(j)]
+        if width == 1:
+            for r in range(1, height):
+                x[u(j)] -= values[u(at + r)] * x[rows[u(top + r)]]
+            continue
+        for r in range(height):
+            room[r] = x[rows[u(top + r)]]
+        for c in range(width - 1, -1, -1):
+            total, column = 0.0, at + c * height
+            for r in range(c + 1, height):
+                total += values[u(column + r)] * room[u(r)]
+            room[u(c)] -= total
+            x[u(j + c)] = room[u(c)]

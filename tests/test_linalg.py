@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dualdecomp.arrays import canonical, unsigned
+from dualdecomp.linalg.analysis import analyse
+from dualdecomp.linalg.graph import Graph
+from dualdecomp.linalg.layout import lay_out
+from dualdecomp.linalg.ldl import Ldl
+
+
+def graph_of(matrix):
+    return Graph(*unsigned(matrix)[:2])
+
+
+def saddle(G, H=None):
+    m, n = G.shape
+    H = sp.csr_array((n, n)) if H is None else H
+    return canonical(sp.block_array([[H, G.T], [G, None]])), np.repeat([1.0, -1.0], [n, m])
+
+
+def factorised(matrix, diagonal, **settings):
+    analysis = analyse(graph_of(matrix), **settings)
+    factor = Ldl(analysis, lay_out(analysis), np.sign(diagonal))
+    factor.factorise(matrix.data, diagonal)
+    return factor
+
+
+def entries(analysis):
+    width = np.diff(analysis.first).astype(float)
+    return width @ (analysis.height - (width - 1) / 2)
+
+
+def assert_solves(matrix, diagonal, **settings):
+    factor, x = factorised(matrix, diagonal, **settings), np.cos(np.arange(diagonal.size))
+    assert not factor.repaired().any()
+    assert factor.solve(matrix @ x + diagonal * x) == pytest.approx(x, abs=1e-8)
+
+
+@given(st.integers(1, 200), st.integers(0, 200), st.sampled_from([0.003, 0.02, 0.1, 0.9]))
+def test_solves_quasi_definite_systems(n, m, density):
+    rng = np.random.default_rng([n, m])
+    root = sp.random_array((n // 2, n), density=density / 2, rng=rng)
+    matrix, sign = saddle(sp.random_array((m, n), density=density, rng=rng), root.T @ root)
+    shared = rng.permutation(n + m)[: rng.integers(0, 2) * rng.integers(0, 9)].astype(np.int32)
+    weak = rng.random(n + m) < 0.3
+    assert_solves(matrix, sign * rng.uniform(0.1, 2, n + m), weak=weak, shared=shared)
+
+
+def test_a_mesh_fills_far_less_than_its_band():
+    side = 100
+    path = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    mesh = canonical(sp.kronsum(path, path))
+    assert entries(analyse(graph_of(mesh))) < 0.4 * side**3
+    assert_solves(mesh, np.ones(side**2))
+
+
+def test_coupling_rows_go_last_and_cause_no_other_fill():
+    blocks, size = 500, 30
+    own = sp.kron(sp.eye_array(blocks), np.ones((1, size)))
+    coupling = sp.kron(np.ones((1, blocks)), sp.eye_array(size))
+    matrix, sign = saddle(sp.vstack([coupling, own]))
+    analysis = analyse(graph_of(matrix))
+    assert set(analysis.order[-size:] - blocks * size) == set(range(size))
+    assert entries(analysis) < 4.2 * blocks * size
+    assert_solves(matrix, sign)
+
+
+def test_many_long_rows_are_ordered_among_themselves():
+    rows, length = 1500, 40
+    chain = sp.eye_array(rows) + sp.eye_array(rows, k=1)
+    G = sp.kron(chain, np.ones((1, length)), format="csr")
+    matrix, sign = saddle(G[np.random.default_rng(0).permutation(rows)])
+    assert entries(analyse(graph_of(matrix))) < 3.1 * rows * length
+    assert_solves(matrix, sign)
+
+
+def test_a_dependent_row_is_repaired_and_the_system_still_solved():
+    matrix, sign = saddle(sp.csr_array([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0]]))
+    diagonal = np.where(sign > 0, 1.0, -1e-30)
+    factor = factorised(matrix, diagonal, weak=sign < 0)
+    assert factor.repaired().sum() == 1
+    assert factor.solve(np.array([0, 0, 0, 14.0, 28.0]))[:3] == pytest.approx([1, 2, 3])
