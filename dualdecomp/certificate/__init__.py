@@ -1,0 +1,1 @@
+"""What can be proved about a point, on the user's own problem."""

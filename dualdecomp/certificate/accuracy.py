@@ -1,0 +1,160 @@
+"""The test for `optimal`: rows, dual residual and gap, each relative to its own size.
+
+A size that vanishes at the optimum gets a floor from the data's `column_lengths`. The floors have
+ceilings, so that a loose bound cannot excuse a real error; none has a constant beneath it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Vector, dot
+from dualdecomp.certificate.evaluation import Evaluation
+from dualdecomp.certificate.lengths import column_lengths, row_lengths
+from dualdecomp.certificate.view import View
+from dualdecomp.compiled import kernel
+
+_ROW_SHARE, _ROW_CEILING = 0.1, 1.0
+_COST_SHARE, _COST_CEILING = 0.01, 0.03
+#: A gap is not measured against less than this share of the terms that cancel in it.
+_RESOLUTION = 1e-7
+#: A proven gap this many times the estimated one is weak because some box is loose.
+_WEAK = 100.0
+
+
+class Yardstick:
+    """Measures the points of one form. Floors are worked out only when `tol` depends on them."""
+
+    def __init__(self, view: View, tol: float) -> None:
+        self._view, self._tol, self._ranks = view, tol, view.form.ranks
+
+    def error(self, at: Evaluation, dual: Evaluation, bound: float) -> float:
+        """Return the largest of the three measures for the point `at` and the prices of `dual`."""
+        price, terms, rows = self._violations(at, dual.point.y)
+        value = abs(at.objective)
+        stake = min(value, max(10 * at.variation, 1e-3 * _RESOLUTION * value))
+        stake = max(stake, _RESOLUTION * (terms + at.magnitude))
+        gap = self.estimated_gap(at, dual)
+        proven = at.objective - bound - 8 * (at.objective_rounding + dual.objective_rounding)
+        if proven <= _WEAK * gap:
+            gap = max(gap, proven)
+        gap += price
+        if gap > self._tol * stake:
+            stake = max(stake, self._cost_floor)
+        errors = rows, self._dual_error(dual, stake), gap / stake if gap else 0.0
+        return max(errors) if sum(errors) < np.inf else np.inf
+
+    def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:
+        """Return complementarity, plus what the dual residual is worth near the point."""
+        view, form, (x, y, z) = self._view, self._view.form, dual.point
+        gap = dual.rows.slackness + _column_slackness(
+            x,
+            z,
+            dual.columns.residual,
+            view.matrices.curvature,
+            view.origin,
+            form.lower,
+            form.upper,
+        )
+        if dual is at:
+            return self._ranks.sum(gap)
+        # The rows' part of the Lagrangian keeps its sign: a minimiser of it may well violate them.
+        gap -= dual.rows.slackness + dot(y * view.matrices.weight, dual.rows.residual)
+        return abs(at.objective - dual.objective + self._ranks.sum(gap))
+
+    @cached_property
+    def lengths(self) -> Vector:
+        return column_lengths(self._view)
+
+    @cached_property
+    def _row_floors(self) -> Vector:
+        return np.minimum(_ROW_SHARE * row_lengths(self._view, self.lengths), _ROW_CEILING)
+
+    @cached_property
+    def _cost_floor(self) -> float:
+        least = _least_cost(self._view.matrices.H, self._view.form.q, self.lengths)
+        return min(_COST_SHARE * self._ranks.min(least), _COST_CEILING)
+
+    def _violations(self, at: Evaluation, y: Vector) -> tuple[float, float, float]:
+        """Return Σ |y| violation, Σ |y| size, and the largest relative violation."""
+        rows, weight, ranks = at.rows, self._view.matrices.weight, self._ranks
+        price, terms, worst = _weigh_rows(rows.excess, rows.rounding, rows.size, y, weight)
+        if ranks.max(worst) > self._tol:
+            size = np.maximum(rows.size, self._row_floors)
+            worst = _weigh_rows(rows.excess, rows.rounding, size, y, weight)[2]
+        return ranks.sum(price), ranks.sum(terms), ranks.max(worst)
+
+    def _dual_error(self, dual: Evaluation, stake: float) -> float:
+        """Where a column's terms vanish, hold its residual against `stake` per unit length."""
+        residual, size, ranks = dual.columns.residual, dual.columns.size, self._ranks
+        x, origin = dual.point.x, self._view.origin
+        worst, largest = _weigh_columns(residual, size, x, origin, size, 0.0, 0.0, 0.0)
+        if ranks.max(worst) > self._tol:
+            floors = stake, ranks.max(largest), self._cost_floor
+            worst = _weigh_columns(residual, size, x, origin, self.lengths, *floors)[0]
+        return ranks.max(worst)
+
+
+@kernel
+def _weigh_rows(
+    excess: Vector, rounding: Vector, size: Vector, y: Vector, weight: Vector
+) -> tuple[float, float, float]:
+    price = terms = worst = 0.0
+    for i in range(y.size):
+        terms += weight[i] * abs(y[i]) * size[i]
+        violation = excess[i] - rounding[i]
+        if not violation <= 0:
+            price += weight[i] * abs(y[i]) * violation
+            worst = max(worst, violation / max(size[i], violation))
+    return price, terms, worst
+
+
+@kernel
+def _weigh_columns(
+    residual: Vector,
+    size: Vector,
+    x: Vector,
+    origin: Vector,
+    length: Vector,
+    stake: float,
+    ceiling: float,
+    least_stake: float,
+) -> tuple[float, float]:
+    worst = largest = 0.0
+    for j in range(x.size):
+        largest = max(largest, size[j])
+        if abs(residual[j]) > worst * size[j]:
+            floor = abs(residual[j])
+            if least_stake > 0:
+                reach = max(abs(x[j] - origin[j]), length[j])
+                floor = max(floor, min(stake / reach, ceiling), least_stake / reach)
+            worst = max(worst, abs(residual[j]) / max(size[j], floor))
+    return worst, largest
+
+
+@kernel
+def _column_slackness(
+    x: Vector, z: Vector, residual: Vector, m: Vector, origin: Vector, lower: Vector, upper: Vector
+) -> float:
+    total = 0.0
+    for j in range(x.size):
+        if z[j] != 0:
+            total += z[j] * ((upper[j] if z[j] > 0 else lower[j]) - x[j])
+        reach = abs(x[j] - origin[j])
+        if m[j] > 0:
+            reach = min(reach, abs(residual[j]) / m[j])
+        total += abs(residual[j]) * reach
+    return total
+
+
+@kernel
+def _least_cost(H: Csr, q: Vector, length: Vector) -> float:
+    least = np.inf
+    for j in range(q.size):
+        cost = abs(q[j]) * length[j]
+        for p in range(H.indptr[j], H.indptr[j + 1]):
+            if H.indices[p] == j:
+                cost += abs(H.data[p]) * length[j] ** 2
+        if cost > 0:
+            least = min(least, cost)
+    return least

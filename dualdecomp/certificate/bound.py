@@ -1,0 +1,76 @@
+"""The lower bound that any pair of a point and multipliers gives.
+
+With g the slope of the Lagrangian L at x, and H - diag(m) semidefinite, every feasible x + s has
+
+    objective(x + s) ≥ L(x + s, y) ≥ L(x, y) + Σ (gⱼ sⱼ + mⱼ sⱼ² / 2),
+
+and the last sum is minimised over a box one column at a time.
+"""
+
+import numpy as np
+
+from dualdecomp.arrays import EPSILON, Mask, Vector
+from dualdecomp.certificate.evaluation import Evaluation
+from dualdecomp.certificate.view import Box, View
+from dualdecomp.compiled import kernel
+
+
+def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
+    """Bound the objective over the feasible points in `box`; also return each column's loss."""
+    matrices, ranks, (x, y, _) = view.matrices, view.form.ranks, at.point
+    loss = np.empty(x.size)
+    lost = _column_losses(x, at.columns.slope, at.columns.rounding, matrices.curvature, *box, loss)
+    lost += _row_loss(y, at.rows.residual, at.rows.rounding, matrices.is_bound, matrices.weight)
+    lost = ranks.sum(lost + (ranks.size + 1) * EPSILON * abs(lost))
+    bound = at.objective - lost - at.objective_rounding
+    if lost or at.objective_rounding:
+        bound -= 2 * EPSILON * (abs(at.objective) + abs(lost) + at.objective_rounding)
+    return (bound if bound < np.inf else -np.inf), loss
+
+
+@kernel
+def _row_loss(
+    y: Vector, residual: Vector, rounding: Vector, is_bound: Mask, weight: Vector
+) -> float:
+    """Bound objective - L from above. One-entry rows are left to the box, which does better."""
+    total = margin = 0.0
+    for i in range(y.size):
+        if y[i] != 0 and weight[i] != 0 and not is_bound[i]:
+            term = y[i] * residual[i]
+            total -= term
+            margin += abs(y[i]) * rounding[i] + EPSILON * (2 * abs(term) + abs(total))
+    return total + margin
+
+
+@kernel
+def _column_losses(
+    x: Vector, g: Vector, rounding: Vector, m: Vector, lower: Vector, upper: Vector, loss: Vector
+) -> float:
+    total = running = 0.0
+    for j in range(x.size):
+        low, high = lower[j] - x[j], upper[j] - x[j]
+        # The minimum is concave in the slope, so one end of the slope's interval is the worst.
+        loss[j] = max(
+            _loss(g[j] - rounding[j], m[j], low, high), _loss(g[j] + rounding[j], m[j], low, high)
+        )
+        total += loss[j]
+        running += abs(total)
+    return total + EPSILON * running
+
+
+@kernel
+def _loss(g: float, m: float, low: float, high: float) -> float:
+    """Bound the largest -(g s + m s² / 2) for low ≤ s ≤ high from above."""
+    if m > 0:
+        return _loss_at(g, m, min(max(-g / m, low), high))
+    if m == 0:
+        return 0.0 if g == 0 else _loss_at(g, m, low if g > 0 else high)
+    return max(_loss_at(g, m, low), _loss_at(g, m, high))
+
+
+@kernel
+def _loss_at(g: float, m: float, s: float) -> float:
+    if not abs(s) < np.inf:
+        return np.inf
+    linear, curved = g * s, m * s * s / 2
+    return 4 * EPSILON * (abs(linear) + abs(curved)) - linear - curved

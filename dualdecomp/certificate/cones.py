@@ -1,0 +1,119 @@
+"""Membership of the cones and of their duals, with room for rounding."""
+
+import math
+
+import numpy as np
+
+from dualdecomp.arrays import EPSILON, Vector
+from dualdecomp.compiled import inlined, kernel
+from dualdecomp.form import Cone, Cones
+
+_SECOND_ORDER, _EXPONENTIAL = int(Cone.SECOND_ORDER), int(Cone.EXPONENTIAL)
+_ROOM = 8 * EPSILON  # for a few operations, and for exp and log that are good to two last places
+
+
+@kernel
+def move_into_duals(cones: Cones, y: Vector) -> None:
+    """Change the cone rows' multipliers `y` until they lie in the dual cones for certain.
+
+    The entry that prices an epigraph column stays, because that column is usually free.
+    """
+    for k in range(cones.kind.size):
+        first, stop = cones.start[k], cones.start[k + 1]
+        if cones.kind[k] == _SECOND_ORDER:
+            y[first] = max(y[first], 0.0)
+            squares = 0.0
+            for i in range(first + 1, stop):
+                squares += y[i] * y[i]
+            norm = math.sqrt(squares) * (1 + (stop - first + 4) * EPSILON)
+            if norm >= y[first]:
+                shrink = y[first] / norm if norm > 1e-150 else 0.0
+                for i in range(first + 1, stop):
+                    y[i] *= shrink
+            continue
+        u, v, w = y[first], y[first + 1], y[first + 2]
+        if cones.kind[k] == _EXPONENTIAL:  # u < 0 < w and v ≥ u (1 + log(w / -u)), or the closure
+            if u < 0 < w:
+                log_w, log_u = math.log(w), math.log(-u)
+                v = max(v, u * (1 + log_w - log_u - _ROOM * (1 + abs(log_w) + abs(log_u))))
+            else:
+                u, v, w = 0.0, max(v, 0.0), max(w, 0.0)
+        else:  # |w| ≤ (u / α)^α (v / (1 - α))^(1 - α)
+            u, v, alpha = max(u, 0.0), max(v, 0.0), cones.alpha[k]
+            most = _mean_from_below(u / alpha, v / (1 - alpha), alpha)
+            w = min(max(w, -most), most)
+        y[first], y[first + 1], y[first + 2] = u, v, w
+
+
+@kernel
+def measure_cones(
+    cones: Cones, slack: Vector, rounding: Vector, y: Vector, size: Vector, excess: Vector
+) -> float:
+    """Bound each cone's distance from `slack`, known to within `rounding`; return Σ |yᵀslack|.
+
+    All rows of a cone get that bound as their `excess`, and their largest `size`.
+    An excess of zero or less proves membership.
+    """
+    slackness = 0.0
+    for k in range(cones.kind.size):
+        first, stop = cones.start[k], cones.start[k + 1]
+        product = largest = squares = 0.0
+        for i in range(first, stop):
+            product += y[i] * slack[i]
+            largest = max(largest, size[i])
+            if i > first:
+                squares += (abs(slack[i]) + rounding[i]) ** 2
+        if cones.kind[k] == _SECOND_ORDER:
+            norm = math.sqrt(squares) * (1 + (stop - first + 4) * EPSILON)
+            distance = norm - (slack[first] - rounding[first])
+        else:
+            a, b, c = slack[first], slack[first + 1], slack[first + 2]
+            da, db, dc = rounding[first], rounding[first + 1], rounding[first + 2]
+            if cones.kind[k] == _EXPONENTIAL:
+                distance = max(
+                    _outside_exponential(a + da, b - db, c - dc),
+                    _outside_exponential(a + da, b + db, c - dc),
+                )
+            else:
+                distance = _outside_power(a - da, b - db, abs(c) + dc, cones.alpha[k])
+        for i in range(first, stop):
+            excess[i], size[i] = distance, largest
+        slackness += abs(product)
+    return slackness
+
+
+@kernel
+def _outside_exponential(a: float, b: float, c: float) -> float:
+    """The shortest of three ways in: to the face b = 0, by raising c, or by lowering a."""
+    distance = max(a, 0.0) + abs(b) + max(-c, 0.0)
+    if b > 0:
+        distance = min(distance, b * np.exp(a / b) * (1 + _ROOM * (1 + abs(a / b))) - c)
+        if c > 0:
+            log_ratio = math.log(c / b)
+            distance = min(distance, a - b * (log_ratio - _ROOM * (1 + abs(log_ratio))))
+    return distance
+
+
+@kernel
+def _outside_power(a: float, b: float, c: float, alpha: float) -> float:
+    """The shortest of three ways in, once a and b are not negative: by c, by a or by b."""
+    negative = max(-a, 0.0) + max(-b, 0.0)
+    a, b = max(a, 0.0), max(b, 0.0)
+    distance = c - _mean_from_below(a, b, alpha)
+    if distance > 0:
+        for raised, other, share in ((a, b, alpha), (b, a, 1 - alpha)):
+            if other > 0:
+                exponent = math.log(c / other) / share
+                wanted = other * np.exp(exponent) * (1 + _ROOM * (1 + abs(exponent)) / share)
+                distance = min(distance, wanted - raised)
+    return negative + max(distance, 0.0) if negative > 0 else distance
+
+
+@inlined
+def _mean_from_below(a: float, b: float, alpha: float) -> float:
+    """Bound a^α b^(1-α) from below."""
+    if a == 0 or b == 0:
+        return 0.0
+    log_a, log_b = math.log(a), math.log(b)
+    mean = math.exp(alpha * log_a + (1 - alpha) * log_b)
+    return mean * (1 - _ROOM * (1 + abs(log_a) + abs(log_b)))
