@@ -1,10 +1,13 @@
 """Dual decomposition for convex models, with a certificate for every answer."""
 
+from typing import Any
+
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.result import Certificate, Interrupted, Result, Status, Structure
 
 __version__ = "0.1.0"
 __all__ = [
+    "DUALDECOMP",
     "Certificate",
     "Interrupted",
     "ModelError",
@@ -13,3 +16,12 @@ __all__ = [
     "Status",
     "Structure",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load CVXPY only for those who ask for its solver."""
+    if name == "DUALDECOMP":
+        from dualdecomp_cvxpy import DUALDECOMP
+
+        return DUALDECOMP
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

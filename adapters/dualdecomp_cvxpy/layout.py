@@ -1,0 +1,157 @@
+"""Where the user's variables and constraints lie among the columns and rows of CVXPY's program."""
+
+import inspect
+from bisect import bisect_right
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from cvxpy import Constraint, Problem, Variable
+from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
+from cvxpy.reductions.chain import Chain
+from numpy.typing import NDArray
+
+
+class VariableEntry(NamedTuple):
+    variable: Variable
+    entry: tuple[int, ...]
+
+
+class ConstraintEntry(NamedTuple):
+    position: int  #: in `prob.constraints`
+    constraint: Constraint
+    entry: tuple[int, ...]  #: empty for a scalar, for a cone, and for a row that an atom added
+
+
+class Layout:
+    """The `Labels` of a compiled problem, and the way back to the user's own objects."""
+
+    def __init__(self, program: Any) -> None:
+        self.variables: list[Variable] = list(program.variables)
+        self.constraints: list[Constraint] = list(program.constraints)
+        self.first_column: dict[int, int] = program.var_id_to_col
+        self.first_row = [0, *accumulate(c.size for c in self.constraints)]
+        self.columns: int = program.x.size
+
+        problem, chain = _being_compiled()
+        self.user_variables = problem.variables() if problem else self.variables
+        self.user_constraints = problem.constraints if problem else self.constraints
+        new_variables = chain.compose_var_id_map() if chain else {}
+        new_constraints = chain.compose_constr_id_map() if chain else {}
+        #: What stands for each user variable: one variable, or a real and an imaginary part.
+        self._parts = {v.id: new_variables.get(v.id, [v.id]) for v in self.user_variables}
+        self._user_variable = {part: v for v in self.user_variables for part in self._parts[v.id]}
+        self._position = {
+            new_constraints.get(c.id, c.id): k for k, c in enumerate(self.user_constraints)
+        }
+        # Ids come from one counter, so whatever CVXPY added is newer than all that the user wrote.
+        self._newest = max([*self._parts, *(c.id for c in self.user_constraints)])
+
+    def is_auxiliary(self, part: Variable | Constraint) -> bool:
+        """Tell whether CVXPY added a variable or a constraint of the program."""
+        known = part.id in self._user_variable or part.id in self._position
+        return part.id > self._newest and not known
+
+    def columns_of(self, variable: Variable) -> list[NDArray[np.int64]] | None:
+        """Give the column of each entry, or -1, for each part of a variable of the user's."""
+        if variable.id not in self._parts:
+            return None
+        placed = [part for part in self._parts[variable.id] if part in self.first_column]
+        return [_unpacked(variable, self.first_column[part], self._size[part]) for part in placed]
+
+    def variable_at(self, column: int) -> VariableEntry | None:
+        """Find the user's variable in a column; an auxiliary column has none."""
+        variable = self._user_variable.get(self._variable_in(column).id)
+        if variable is not None:
+            for columns in self.columns_of(variable) or ():
+                if len(found := np.argwhere(columns == column)):
+                    return VariableEntry(variable, tuple(found[0].tolist()))
+        return None
+
+    def constraint_at(self, row: int) -> ConstraintEntry | None:
+        """Find the user's constraint that a row stems from; None means the objective."""
+        k = bisect_right(self.first_row, row) - 1
+        lowered = self.constraints[k]
+        position = self._origin.get(lowered.id)
+        if position is None:
+            return None
+        constraint = self.user_constraints[position]
+        entry: tuple[Any, ...] = ()
+        is_linear = isinstance(constraint, Equality | Inequality | NonNeg | Zero)
+        if is_linear and lowered.id in self._position and lowered.size == constraint.size:
+            entry = np.unravel_index(row - self.first_row[k], constraint.shape, order="F")
+        return ConstraintEntry(position, constraint, tuple(map(int, entry)))
+
+    def column(self, index: int) -> str:
+        if found := self.variable_at(index):
+            return found.variable.name() + _subscript(found.entry)
+        return f"a term of {self._name(self._origin.get(self._variable_in(index).id))}"
+
+    def row(self, index: int) -> str:
+        found = self.constraint_at(index)
+        name = self._name(found.position) + _subscript(found.entry) if found else self._name(None)
+        lowered = self.constraints[bisect_right(self.first_row, index) - 1]
+        return name if lowered.id in self._position else f"a term of {name}"
+
+    def _name(self, position: int | None) -> str:
+        if position is None:
+            return "the objective"
+        return self.user_constraints[position].label or f"constraints[{position}]"
+
+    def _variable_in(self, column: int) -> Variable:
+        k = bisect_right(self.variables, column, key=lambda v: self.first_column[v.id])
+        return self.variables[k - 1]
+
+    @cached_property
+    def _size(self) -> dict[int, int]:
+        return {variable.id: variable.size for variable in self.variables}
+
+    @cached_property
+    def _origin(self) -> dict[int, int]:
+        """Trace the ids of constraints and auxiliary variables to positions in the user's list."""
+        origin = dict(self._position)
+        # The user's own come first, then the atoms from the outermost inwards.
+        for c in sorted(self.constraints, key=lambda c: (c.id not in self._position, -c.id)):
+            added = [v.id for v in c.variables() if self.is_auxiliary(v)]
+            if c.id not in origin and added and max(added) in origin:
+                origin[c.id] = origin[max(added)]
+            if c.id in origin:
+                origin |= {key: origin[c.id] for key in added if key not in origin}
+        return origin
+
+
+def _being_compiled() -> tuple[Problem | None, Chain | None]:
+    """Find the problem and the chain that are calling us: CVXPY passes a solver neither.
+
+    Without them the program is taken as the user's own.
+    """
+    chain, frame = None, inspect.currentframe()
+    while frame := frame and frame.f_back:
+        caller = frame.f_locals.get("self")
+        if chain is None and isinstance(caller, Chain):
+            chain = caller
+        elif isinstance(caller, Problem):
+            return caller, chain
+    return None, None
+
+
+def _unpacked(variable: Variable, first: int, size: int) -> NDArray[np.int64]:
+    """Spread consecutive columns over the entries that a variable's attributes leave free."""
+    stored = np.arange(first, first + size)
+    if size == variable.size and variable.sparse_idx is None:
+        return stored.reshape(variable.shape, order="F")
+    columns = np.full(variable.shape, -1)
+    if variable.sparse_idx is not None:
+        columns[variable.sparse_idx] = stored
+    elif variable.attributes["diag"]:
+        np.fill_diagonal(columns, stored)
+    else:  # a triangle; the imaginary part of a Hermitian matrix has no diagonal
+        order, batch = variable.shape[-1], variable.shape[:-2]
+        i, j = np.triu_indices(order, k=int(2 * size < variable.size))
+        columns[..., i, j] = columns[..., j, i] = stored.reshape((*batch, -1), order="F")
+    return columns
+
+
+def _subscript(entry: tuple[int, ...]) -> str:
+    return str(list(entry)) if entry else ""

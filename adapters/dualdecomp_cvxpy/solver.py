@@ -1,0 +1,147 @@
+"""The solver object that CVXPY calls."""
+
+import time
+from itertools import pairwise
+from typing import Any
+
+from cvxpy import Problem, SolverError, settings
+from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, Zero
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from dualdecomp.arrays import Vector
+from dualdecomp.errors import ModelError
+from dualdecomp.form import Form
+from dualdecomp.options import parse_options
+from dualdecomp.result import Result, Status
+from dualdecomp_cvxpy.blocks import column_blocks
+from dualdecomp_cvxpy.layout import Layout
+from dualdecomp_cvxpy.program import Program
+
+_NAME = "DUALDECOMP"
+_PROGRAM, _SNAPSHOT = "dualdecomp_program", "dualdecomp_snapshot"
+_CITATION = """@misc{necoara_nedelcu,
+  author = {Necoara, Ion and Nedelcu, Valentin},
+  title = {Rate analysis of inexact dual first order methods:
+           Application to distributed MPC for network systems},
+}"""
+
+
+class DualDecomp(ConicSolver):
+    """Holds no state: each problem keeps its own, so threads can share the one instance."""
+
+    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, ExpCone, PowCone3D]  # type: ignore[list-item]  # noqa: RUF012
+    EXP_CONE_ORDER = [0, 1, 2]  # type: ignore[assignment]  # noqa: RUF012
+    BOUNDED_VARIABLES = True
+
+    def __reduce__(self) -> str:
+        return _NAME  # a second instance would make an unpickled problem compile again
+
+    def __repr__(self) -> str:
+        return _NAME
+
+    def name(self) -> str:
+        return _NAME
+
+    def import_solver(self) -> None:
+        """The solver is imported with this module."""
+
+    def cite(self, data: Any) -> str:
+        return _CITATION
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """Give the reason for a refusal, which CVXPY's own message leaves out."""
+        if super().can_solve(problem_form):
+            return True
+        if any("PSD" in cone.__name__ or "OpRel" in cone.__name__ for cone in problem_form.cones()):
+            raise SolverError(
+                "DUALDECOMP does not solve semidefinite programs, and this problem needs a PSD "
+                "cone: for a constraint with >>, a PSD variable, or an atom such as lambda_max, "
+                "log_det or a matrix norm. Use a solver for those, such as CLARABEL or SCS."
+            )
+        return False
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Evaluate the Parameters.
+
+        The data goes under keys of our own, or CVXPY would refuse a NaN without saying where it is.
+        """
+        if not problem.formatted:
+            problem = ConicSolver.format_constraints(problem, self.EXP_CONE_ORDER)
+        if not hasattr(problem, _PROGRAM):  # it lives and dies with CVXPY's compiled problem
+            setattr(problem, _PROGRAM, Program(problem))
+        program = getattr(problem, _PROGRAM)
+        snapshot = program.evaluate(problem)
+        data = {settings.PARAM_PROB: problem, _PROGRAM: program, _SNAPSHOT: snapshot}
+        return data, {self.VAR_ID: problem.x.id, _PROGRAM: program}
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any] | None,
+        solver_cache: dict[str, Any] | None = None,
+    ) -> Result:
+        from dualdecomp.solver import Memory, solve_form  # type: ignore[import-not-found, unused-ignore]
+
+        started = time.perf_counter()
+        program: Program = data[_PROGRAM]
+        given = {"verbose": verbose, "warm_start": warm_start, **(solver_opts or {})}
+        given.pop("use_quad_obj", None)  # meant for CVXPY
+        if given.get("blocks") is not None:
+            given["blocks"] = column_blocks(given["blocks"], program.layout)
+        options = parse_options(given)
+        if solver_cache is not None and _NAME not in solver_cache:
+            solver_cache[_NAME] = Memory()
+        memory = None if solver_cache is None else solver_cache[_NAME]
+        form = program.form(data[_SNAPSHOT])
+        result: Result = solve_form(form, options, program.layout, memory, started)
+        return result
+
+    def invert(self, solution: Result, inverse_data: Any) -> Solution:
+        result, setup = solution, solution.seconds.get("setup", 0.0)
+        stats = {
+            settings.SETUP_TIME: setup,
+            settings.SOLVE_TIME: sum(result.seconds.values()) - setup,
+            settings.NUM_ITERS: result.total_iterations,
+            settings.EXTRA_STATS: result,
+        }
+        if result.status is Status.UNBOUNDED:
+            return failure_solution(settings.UNBOUNDED, stats)
+        # Copies, so that writing to a variable's value cannot change the result.
+        duals = _duals(inverse_data[_PROGRAM], result.multipliers.copy())
+        if result.status is Status.INFEASIBLE:
+            return failure_solution(settings.INFEASIBLE, stats, duals)
+        status = settings.OPTIMAL if result.status is Status.OPTIMAL else settings.USER_LIMIT
+        values = {inverse_data[self.VAR_ID]: result.x.copy()}
+        return Solution(status, result.objective, values, duals, stats)
+
+
+def _duals(program: Program, y: Vector) -> dict[int, Any]:
+    layout, unseen = program.layout, program.definitions.constraint_ids
+    return {
+        constraint.id: float(y[first]) if stop - first == 1 else y[first:stop]
+        for constraint, (first, stop) in zip(
+            layout.constraints, pairwise(layout.first_row), strict=True
+        )
+        if constraint.id not in unseen
+    }
+
+
+DUALDECOMP = DualDecomp()
+
+
+def read_problem(problem: Problem) -> tuple[Form, Layout]:
+    """Return the form that a solve would see and its labels, without solving."""
+    if not problem.variables():
+        raise ModelError("The problem has no variables.")
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise ModelError(f"The Parameter {parameter.name()} has no value. Give it one.")
+    data, _, _ = problem.get_problem_data(DUALDECOMP)
+    program: Program = data[_PROGRAM]
+    return program.form(data[_SNAPSHOT]), program.layout
