@@ -18,14 +18,21 @@ from dualdecomp.compiled import kernel
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
     """Bound the objective over the feasible points in `box`; also return each column's loss."""
     matrices, ranks, (x, y, _) = view.matrices, view.form.ranks, at.point
-    loss = np.empty(x.size)
-    lost = _column_losses(x, at.columns.slope, at.columns.rounding, matrices.curvature, *box, loss)
+    lost, loss = column_losses(x, at.columns.slope, at.columns.rounding, matrices.curvature, box)
     lost += _row_loss(y, at.rows.residual, at.rows.rounding, matrices.is_bound, matrices.weight)
     lost = ranks.sum(lost + (ranks.size + 1) * EPSILON * abs(lost))
     bound = at.objective - lost - at.objective_rounding
     if lost or at.objective_rounding:
         bound -= 2 * EPSILON * (abs(at.objective) + abs(lost) + at.objective_rounding)
     return (bound if bound < np.inf else -np.inf), loss
+
+
+def column_losses(
+    x: Vector, g: Vector, rounding: Vector, m: Vector, box: Box
+) -> tuple[float, Vector]:
+    """Bound how far each g s + m s² / 2 can fall with x + s in `box`, and the sum of those."""
+    loss = np.empty(x.size)
+    return _column_losses(x, g, rounding, m, *box, loss), loss
 
 
 @kernel

@@ -1,0 +1,92 @@
+"""Decide whether a form that will not solve is infeasible or unbounded."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Vector, where
+from dualdecomp.certificate.accuracy import Yardstick
+from dualdecomp.certificate.evaluation import admissible, evaluate
+from dualdecomp.certificate.farkas import Farkas, check_farkas, crossed_bounds, without_objective
+from dualdecomp.certificate.lengths import column_lengths
+from dualdecomp.certificate.polish import tolerance
+from dualdecomp.certificate.ray import check_ray, ray_problem
+from dualdecomp.certificate.relaxation import relax, row_widths
+from dualdecomp.certificate.view import Matrices, View
+from dualdecomp.form import Form, Point
+from dualdecomp.result import Result, Status
+
+_FEASIBLE = 1e-7  # the relative violation allowed at the start of a ray
+
+
+class Diagnosis(NamedTuple):
+    status: Status
+    multipliers: Vector  #: if infeasible, y with Gᵀy + z = 0 whose limits add up to less than zero
+    bound_multipliers: Vector  #: that z
+    conflict: tuple[int, ...]  #: the rows that y combines, the weightiest first
+    ray: Vector | None
+    assumptions: tuple[str, ...]
+
+
+def diagnose(
+    form: Form, curvature: Vector, point: Point, solve: Callable[[Form], Result] | None
+) -> Diagnosis | None:
+    """Return a checked certificate that the form has no optimum, or None if none is found.
+
+    A diverging `point` is tried first. Then `solve` is given problems that always have a solution.
+    """
+    constraints = without_objective(form)
+    width = row_widths(constraints)
+    if farkas := crossed_bounds(constraints) or check_farkas(constraints, point.y, width):
+        return _infeasible(constraints, farkas, width)
+    feasible = _is_nearly_feasible(constraints, point.x, width)
+    if not feasible and solve is not None:
+        relaxation = relax(constraints, ~constraints.matrices.is_bound[: form.linear_rows], width)
+        nearest = relaxation.restore(solve(relaxation.form))
+        if farkas := check_farkas(constraints, nearest.y, width):
+            return _infeasible(constraints, farkas, width)
+        feasible = _is_nearly_feasible(constraints, nearest.x, width)
+    if feasible and (ray := _find_ray(form, curvature, point.x, solve)) is not None:
+        assumption = (
+            f"A point meets the constraints to a relative {_FEASIBLE:g}, and the ray keeps to them "
+            f"to a relative {tolerance(form):g}."
+        )
+        y, z = np.zeros(form.rows), np.zeros(form.columns)
+        return Diagnosis(Status.UNBOUNDED, y, z, (), ray, (assumption,))
+    return None
+
+
+def _infeasible(view: View, farkas: Farkas, width: Vector) -> Diagnosis:
+    rows = where(farkas.y != 0)
+    order = np.lexsort((-np.abs(farkas.y[rows]) * width[rows], view.matrices.is_bound[rows]))
+    assumption = (
+        "Variables without a bound cancel from the conflicting rows only to a relative "
+        f"{tolerance(view.form):g}."
+    )
+    conflict, assumptions = tuple(rows[order].tolist()), () if farkas.proved else (assumption,)
+    return Diagnosis(Status.INFEASIBLE, farkas.y, farkas.z, conflict, None, assumptions)
+
+
+def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
+    """Far out along a ray any violation looks small, so the data's sizes cap the point's."""
+    form = view.form
+    at = evaluate(view, admissible(view, Point(x, np.zeros(form.rows), np.zeros(form.columns))))
+    at = at._replace(rows=at.rows._replace(size=np.minimum(at.rows.size, 100 * width)))
+    near = form.ranks.all(bool((at.rows.excess <= 1e3 * _FEASIBLE * width).all()))
+    return near and Yardstick(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE
+
+
+def _find_ray(
+    form: Form, curvature: Vector, x: Vector, solve: Callable[[Form], Result] | None
+) -> Vector | None:
+    view = View.of(form, Matrices.of(form, curvature))
+    downhill = np.where(form.q < 0, view.box.upper == np.inf, view.box.lower == -np.inf)
+    if not form.ranks.any(bool((downhill & (form.q != 0) & (curvature <= 0)).any())):
+        return None
+    length = column_lengths(view)
+    problem = ray_problem(view, length)
+    ray = check_ray(problem, x - view.origin, length)
+    if ray is None and solve is not None:
+        ray = check_ray(problem, solve(problem).x, length)
+    return ray

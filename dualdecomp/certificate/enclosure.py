@@ -1,0 +1,172 @@
+"""Boxes that hold every feasible point, or every one that is at least as good as a given value."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, canonical, unsigned
+from dualdecomp.certificate.bound import column_losses
+from dualdecomp.certificate.view import HUGE, Box, View
+from dualdecomp.compiled import kernel
+from dualdecomp.form import Cone, Cones, Form
+
+
+class Propagator:
+    """Derives bounds from the rows. Each cone row gets a slack column, after the form's own."""
+
+    def __init__(self, form: Form, skipped: Mask) -> None:
+        self._G, self._cones, self._skipped = form.G, form.cones, skipped
+
+    @cached_property
+    def _rows(self) -> tuple[Csr, Mask]:
+        if not (slacks := self._cones.rows):
+            return unsigned(self._G), self._skipped
+        rows, facts = self._G.shape[0], _linear_facts(self._cones)
+        identity = sp.eye_array(rows, slacks, k=slacks - rows, format="csr")
+        matrix = canonical(sp.block_array([[self._G, identity], [None, facts]]))
+        return unsigned(matrix), np.r_[self._skipped, np.zeros(facts.shape[0], np.bool_)]
+
+    def tighten(self, view: View, box: Box) -> Box:
+        """Return a box within `box` that has all of its feasible points."""
+        (matrix, skipped), form, limits = self._rows, view.form, view.limits
+        if slacks := form.cones.rows:
+            facts, free = np.zeros(skipped.size - form.rows), np.full(slacks, np.inf)
+            limits = Box(
+                np.r_[limits.lower[: form.linear_rows], limits.upper[form.linear_rows :], facts],
+                np.r_[limits.upper, facts + np.inf],
+            )
+            lower, upper = np.r_[box.lower, -free], np.r_[box.upper, free]
+        else:
+            lower, upper = box.lower.copy(), box.upper.copy()
+        rows = np.empty((4, skipped.size), np.int32)
+        waiting = np.full(lower.size, -1, np.int32), np.empty((matrix.data.size, 2), np.int32)
+        _propagate(matrix, skipped, *limits, lower, upper, rows, *waiting)
+        return Box(lower[: form.columns], upper[: form.columns])
+
+
+def _linear_facts(cones: Cones) -> sp.csr_array:
+    """Return F such that F s ≥ 0 for all s in the cones."""
+    cone = np.repeat(np.arange(cones.kind.size), np.diff(cones.start))
+    second_order = cones.kind[cone] == Cone.SECOND_ORDER
+    entry = sp.eye_array(cones.rows, format="csr")
+    t, u = entry[cones.start[cone[second_order]]], entry[np.flatnonzero(second_order)]
+    facts = [entry[cones.start[:-1][cones.kind == Cone.SECOND_ORDER]], t - u, t + u]
+    a, b, c = (entry[cones.start[:-1][cones.kind == Cone.EXPONENTIAL] + k] for k in range(3))
+    facts += [b, c, c - a - b]
+    a, b, c = (entry[cones.start[:-1][cones.kind == Cone.POWER] + k] for k in range(3))
+    facts += [a, b, a + b - c, a + b + c]
+    return sp.vstack(facts, format="csr")
+
+
+def cut_off(view: View, box: Box, ceiling: float) -> Box:
+    """Return a box within `box` that has all of its points whose objective is at most `ceiling`.
+
+    The objective is at least constant + Σ (qⱼ xⱼ + mⱼ xⱼ² / 2), so each term has only the room
+    that the least values of the others leave it.
+    """
+    form, m, zero = view.form, view.matrices.curvature, np.zeros(view.form.columns)
+    _, loss = column_losses(zero, form.q, zero, m, box)
+    endless = loss == np.inf
+    loss[endless] = 0.0
+    parts = [endless.sum(), loss.sum() - form.constant, np.abs(loss).sum() + abs(form.constant)]
+    count, total, magnitude, terms = form.ranks.sum(np.array([*parts, form.columns + 4.0]))
+    if count > 1:
+        return box
+    room = ceiling + total + terms * EPSILON * (magnitude + abs(ceiling))
+    box = Box(box.lower.copy(), box.upper.copy())
+    _confine(form.q, m, room - loss, endless if count else ~endless, *box)
+    return box
+
+
+@kernel
+def _confine(q: Vector, m: Vector, room: Vector, known: Mask, lower: Vector, upper: Vector) -> None:
+    """Tighten the `known` columns by q x + m x² / 2 ≤ room."""
+    for j in range(q.size):
+        if known[j] and m[j] > 0:
+            reach = 2 * abs(q[j]) / m[j] + np.sqrt(2 * max(room[j], 0.0) / m[j])
+            reach *= 1 + 4 * EPSILON
+            lower[j], upper[j] = max(lower[j], -reach), min(upper[j], reach)
+        elif known[j] and m[j] == 0 and q[j] != 0:
+            end = (room[j] + 2 * EPSILON * abs(room[j])) / q[j]
+            if q[j] > 0:
+                upper[j] = min(upper[j], end)
+            else:
+                lower[j] = max(lower[j], end)
+
+
+@kernel
+def _propagate(
+    G: Csr,
+    skipped: Mask,
+    row_lower: Vector,
+    row_upper: Vector,
+    lower: Vector,
+    upper: Vector,
+    rows: Index,
+    last_entry: Index,
+    entries: Index,
+) -> None:
+    """Visit every row once, and again whenever a new finite bound may let it give another.
+
+    A column with an open side keeps a list of its entries (`last_entry`, then each entry's row and
+    predecessor), and a row counts the open terms in its least and its greatest value. So a row is
+    visited at most five times, and no transpose is needed.
+    """
+    queue, state, open_below, open_above = rows[0], rows[1], rows[2], rows[3]
+    idle, queued, unseen = 0, 1, 2
+    count = front = 0
+    for i in range(skipped.size):
+        if not skipped[i]:
+            queue[count], state[i] = i, unseen
+            count += 1
+    while count:
+        i = queue[front]
+        front, count = (front + 1 if front + 1 < queue.size else 0), count - 1
+        least = greatest = magnitude_below = magnitude_above = 0.0
+        below = above = 0
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            j, a = G.indices[p], G.data[p]
+            low, high = (lower[j], upper[j]) if a > 0 else (upper[j], lower[j])
+            if abs(low) < HUGE:
+                least += a * low
+                magnitude_below += abs(a * low) + abs(least)
+            else:
+                below += 1
+            if abs(high) < HUGE:
+                greatest += a * high
+                magnitude_above += abs(a * high) + abs(greatest)
+            else:
+                above += 1
+            if state[i] == unseen and not (abs(low) < HUGE and abs(high) < HUGE):
+                entries[p, 0], entries[p, 1], last_entry[j] = i, last_entry[j], p
+        state[i], open_below[i], open_above[i] = idle, below, above
+        room_up = row_upper[i] - least + 4 * EPSILON * (magnitude_below + abs(row_upper[i]))
+        room_down = row_lower[i] - greatest - 4 * EPSILON * (magnitude_above + abs(row_lower[i]))
+        if (below > 1 or room_up == np.inf) and (above > 1 or room_down == -np.inf):
+            continue
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            j, a = G.indices[p], G.data[p]
+            low, high = (lower[j], upper[j]) if a > 0 else (upper[j], lower[j])
+            new_low, new_high = -np.inf * a, np.inf * a
+            if below == (0 if abs(low) < HUGE else 1):
+                new_high = (room_up if below else room_up + a * low) / a
+            if above == (0 if abs(high) < HUGE else 1):
+                new_low = (room_down if above else room_down + a * high) / a
+            if a < 0:
+                new_low, new_high = new_high, new_low
+            closes_lower = lower[j] <= -HUGE and abs(new_low) < HUGE
+            closes_upper = upper[j] >= HUGE and abs(new_high) < HUGE
+            lower[j], upper[j] = max(lower[j], new_low), min(upper[j], new_high)
+            entry = last_entry[j] if closes_lower or closes_upper else -1
+            while entry >= 0:
+                k, positive = entries[entry, 0], G.data[entry] > 0
+                less_below = closes_lower if positive else closes_upper
+                less_above = closes_upper if positive else closes_lower
+                open_below[k] -= less_below
+                open_above[k] -= less_above
+                ready = (less_below and open_below[k] <= 1) or (less_above and open_above[k] <= 1)
+                if ready and state[k] == idle and k != i:
+                    queue[(front + count) % queue.size], state[k] = k, queued
+                    count += 1
+                entry = entries[entry, 1]

@@ -1,0 +1,140 @@
+"""Check multipliers as a proof of infeasibility.
+
+They combine the rows into one that no point of the box meets: with a zero objective, their lower
+bound is positive. A column without the bound that its slope asks for must cancel instead.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Index, Mask, Vector, canonical, dot, where
+from dualdecomp.certificate.bound import lower_bound
+from dualdecomp.certificate.enclosure import Propagator
+from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
+from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
+from dualdecomp.certificate.view import HUGE, Box, Matrices, View
+from dualdecomp.form import Form, Point
+
+#: Rows that miss each other by less than this share of their size differ only by rounded data.
+_NARROWEST = 1e-9
+
+
+class Farkas(NamedTuple):
+    y: Vector
+    z: Vector
+    proved: bool  #: else Gᵀy + z vanishes only to a tolerance, in columns without a bound
+
+
+def without_objective(form: Form) -> View:
+    """View the form's constraints alone."""
+    zero = np.zeros(form.columns)
+    form = replace(form, H=canonical(form.H.shape), q=zero, constant=0.0)
+    return View.of(form, Matrices.of(form, zero))
+
+
+def crossed_bounds(view: View) -> Farkas | None:
+    """Look for a column whose bounds and one-entry rows exclude each other."""
+    form, (lower, upper) = view.form, view.box
+    crossed = lower - upper > _NARROWEST * np.maximum(np.abs(lower), np.abs(upper))
+    if not form.ranks.any(bool(crossed.any())):
+        return None
+    y, z, pull = np.zeros(form.rows), np.zeros(form.columns), np.zeros(form.columns)
+    pull[where(crossed)[:1]] = 1.0
+    _charge_bounds(view, pull, y, z)
+    _charge_bounds(view, -pull, y, z)
+    return Farkas(y, z, proved=True)
+
+
+def check_farkas(view: View, y: Vector, width: Vector) -> Farkas | None:
+    """Return a certificate made of as few of the multipliers `y` as will do, or None."""
+    form, ranks = view.form, view.form.ranks
+    y = _evaluate(view, np.where(view.matrices.is_bound, 0.0, y)).point.y
+    weight = np.abs(y) * width
+    if form.cones.rows:
+        heaviest = np.maximum.reduceat(weight[form.linear_rows :], form.cones.start[:-1])
+        weight[form.linear_rows :] = np.repeat(heaviest, np.diff(form.cones.start))
+    if not 0 < (top := ranks.max(float(weight.max(initial=0.0)))) < np.inf:
+        return None
+    tried = 0.0
+    for noise in NOISE_LEVELS:
+        kept = weight > noise * top
+        count = ranks.sum(float(kept.sum()))
+        if count > tried and (found := _verify(view, _evaluate(view, y * kept / top))):
+            return found
+        tried = count
+    return None
+
+
+def _verify(view: View, at: Evaluation) -> Farkas | None:
+    if _shortfall(view, at, NEARLY) is None:
+        return None
+    at = _polish(view, at)
+    if (cancelling := _shortfall(view, at, tolerance(view.form))) is None:
+        return None
+    form, matrices = view.form, view.matrices
+    y, z = at.point.y.copy(), np.zeros(form.columns)
+    _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
+    box = Propagator(form, matrices.is_bound | matrices.is_shared).tighten(view, view.box)
+    return Farkas(y, z, proved=lower_bound(view, at, box)[0] > 0)
+
+
+def _shortfall(view: View, at: Evaluation, tol: float) -> Mask | None:
+    """Return the columns that cancel to within `tol`, if the others then show a clear conflict."""
+    ranks, (slope, _, _, size), (lower, upper) = view.form.ranks, at.columns, view.box
+    open_ended = np.where(slope > 0, lower <= -HUGE, upper >= HUGE)
+    cancelling = np.abs(slope) <= tol * size
+    if ranks.any(bool((open_ended & ~cancelling).any())):
+        return None
+    cancelling &= (lower <= -HUGE) | (upper >= HUGE)
+    box = Box(np.where(cancelling, view.origin, lower), np.where(cancelling, view.origin, upper))
+    margin, loss = lower_bound(view, at, box)
+    prices = np.abs(at.point.y) * view.matrices.weight
+    terms = ranks.sum(dot(prices, np.abs(at.rows.residual) + at.rows.size) + np.abs(loss).sum())
+    left = np.abs(slope[cancelling]) / np.maximum(size[cancelling], 1e-300)
+    doubt = CLEAR * ranks.max(float(left.max(initial=0.0))) if tol < NEARLY else 0.0
+    return cancelling if margin > max(_NARROWEST, doubt) * terms else None
+
+
+def _polish(view: View, at: Evaluation) -> Evaluation:
+    form, y, (slope, _, _, size) = view.form, at.point.y, at.columns
+    unbounded = (view.box.lower <= -HUGE) | (view.box.upper >= HUGE)
+    chosen = unbounded & (size > 0) & (np.abs(slope) <= NEARLY * size)
+    scale, transpose = chosen / np.where(chosen, size, 1.0), form.G.T
+
+    def adjoint(residual: Vector) -> Vector:
+        product: Vector = form.G @ (scale * residual)
+        product[form.shared] = form.ranks.sum(product[form.shared])
+        return y * product
+
+    change = least_change(
+        lambda change: scale * (transpose @ (y * change)),
+        adjoint,
+        -scale * slope,
+        lambda change: form.ranks.sum(dot(change, change * view.matrices.weight)),
+        lambda residual: form.ranks.sum(dot(residual, residual)),
+    )
+    return _evaluate(view, y * (1 + change))
+
+
+def _evaluate(view: View, y: Vector) -> Evaluation:
+    return evaluate(view, admissible(view, Point(view.origin, y, np.zeros(view.form.columns))))
+
+
+def _charge_bounds(view: View, pull: Vector, y: Vector, z: Vector) -> None:
+    """Put each column's `pull` on the tightest of its bounds and one-entry rows on that side."""
+    form = view.form
+    rows: Index = where(view.matrices.is_bound)
+    column, a = form.G.indices[form.G.indptr[rows]], form.G.data[form.G.indptr[rows]]
+    side = np.sign(pull)
+    limit = np.where(side[column] * a > 0, form.row_upper[rows], form.row_lower[rows]) / a
+    limit = np.where(side[column] > 0, limit, -limit)
+    own = np.where(side > 0, form.upper, -form.lower)
+    order = np.lexsort((limit, column))
+    tightest = order[np.unique(column[order], return_index=True)[1]]
+    tightest = tightest[limit[tightest] < own[column[tightest]]]
+    y[rows[tightest]] += pull[column[tightest]] / a[tightest]
+    rest = pull.copy()
+    rest[column[tightest]] = 0.0
+    z += rest

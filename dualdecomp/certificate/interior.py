@@ -1,0 +1,85 @@
+"""Find a point strictly inside the inequalities, and move a nearly feasible one towards it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dualdecomp.arrays import Mask, Vector
+from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
+from dualdecomp.certificate.feasibility import user_excess
+from dualdecomp.certificate.relaxation import relax, row_widths
+from dualdecomp.certificate.view import Matrices, View, tight_box
+from dualdecomp.form import Form, Point
+from dualdecomp.result import Result
+
+_EQUALITY_TOLERANCE = 1e-6
+
+
+def find_interior(form: Form, solve: Callable[[Form], Result]) -> Vector | None:
+    """Return a point with room in every inequality row and cone, or None if none is found.
+
+    Bounds and one-entry rows hold, perhaps without room. Equalities hold to a tolerance.
+    """
+    inside = Blender(View.of(form, Matrices.of(form, np.zeros(form.columns))), solve).interior()
+    return None if inside is None else inside.point.x
+
+
+class Blender:
+    """Makes points meet every inequality exactly."""
+
+    def __init__(self, view: View, solve: Callable[[Form], Result] | None) -> None:
+        self._view, self._solve = view, solve
+        self._box = tight_box(view.form, view.matrices, outwards=False)
+        self._inequality = view.limits.lower != view.limits.upper
+        self._interior: Evaluation | None = None
+
+    def blend(self, x: Vector) -> Evaluation | None:
+        """Return a point near `x` that is proved to meet the inequalities, if there is one."""
+        at = self._evaluate(x)
+        if self._holds(at):
+            return at
+        if (inside := self.interior()) is None:
+            return None
+        # Rows are convex, so this share of the way clears the excess and some rounding besides.
+        x, excess, room = at.point.x, user_excess(self._view, at), -inside.rows.excess
+        need = excess + 4 * (at.rows.rounding + inside.rows.rounding)
+        rows = self._inequality & (need > 0) & (room > 0)
+        share = float((need[rows] / (excess + room)[rows].clip(need[rows])).max(initial=1e-16))
+        share = 1.001 * self._view.form.ranks.max(share)
+        while share < 1:
+            if self._holds(at := self._evaluate(x + share * (inside.point.x - x))):
+                return at
+            share *= 2
+        return inside
+
+    def interior(self) -> Evaluation | None:
+        """Return the point with the most room, solving for it at most once."""
+        if self._solve is not None:
+            view, soft, solve = self._view, self._soft_rows(), self._solve
+            self._solve = None
+            width = row_widths(view)
+            narrowed = np.minimum(width, (view.limits.upper - view.limits.lower) / 2)
+            relaxation = relax(view, soft, narrowed)
+            at = self._evaluate(relaxation.restore(solve(relaxation.form)).x)
+            slack = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size) * ~self._inequality
+            slack[: soft.size][soft] = -at.rows.rounding[: soft.size][soft] - 1e-300
+            if view.form.ranks.all(bool((at.rows.excess <= slack).all())) and self._holds(at):
+                self._interior = at
+        return self._interior
+
+    def _soft_rows(self) -> Mask:
+        """Clipping meets a one-entry row, unless an equality defines its column."""
+        form, clipped = self._view.form, self._view.matrices.is_bound.copy()
+        if form.defines is not None:
+            defined = form.defines[~self._inequality]
+            clipped[clipped] = ~np.isin(form.G.indices[form.G.indptr[:-1][clipped]], defined)
+        soft: Mask = self._inequality & ~clipped
+        return soft[: form.linear_rows]
+
+    def _evaluate(self, x: Vector) -> Evaluation:
+        point = Point(x.clip(*self._box), np.zeros(self._view.form.rows), np.zeros(x.size))
+        return evaluate(self._view, admissible(self._view, point))
+
+    def _holds(self, at: Evaluation) -> bool:
+        excess = user_excess(self._view, at)[self._inequality]
+        return self._view.form.ranks.all(bool((excess <= 0).all()))

@@ -1,0 +1,88 @@
+"""The problem of meeting all rows with as much room as possible, which always has a solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dualdecomp.arrays import Index, Mask, Vector, canonical, where
+from dualdecomp.certificate.lengths import column_lengths, row_lengths
+from dualdecomp.certificate.view import HUGE, View
+from dualdecomp.form import Cone, Form, Point
+from dualdecomp.result import Result
+
+
+class Relaxation(NamedTuple):
+    """Minimise t ≥ -1, where each soft row may miss its limits by t times its width."""
+
+    form: Form
+    source: Index  #: the original of each row; one with two limits appears twice. -1 for a tie
+    original: Form
+
+    def restore(self, result: Result) -> Point:
+        """Return the solution in the original's columns and rows, without bound multipliers."""
+        kept, (rows, columns) = self.source >= 0, self.original.G.shape
+        y = np.bincount(self.source[kept], result.multipliers[kept], rows).astype(np.float64)
+        return Point(result.x[:columns], y, np.zeros(columns))
+
+
+def row_widths(view: View) -> Vector:
+    """Return a positive size for each row, in its own units and the same throughout a cone."""
+    form, limits = view.form, np.abs(view.limits)
+    width = np.where(limits < HUGE, limits, 0.0).max(axis=0)
+    width = np.maximum(width, row_lengths(view, column_lengths(view)))
+    if form.cones.rows:
+        largest = np.maximum.reduceat(width[form.linear_rows :], form.cones.start[:-1])
+        width[form.linear_rows :] = np.repeat(largest, np.diff(form.cones.start))
+    return np.where(width > 0, width, 1.0)
+
+
+def relax(view: View, soft: Mask, width: Vector) -> Relaxation:
+    """Relax the cones and the `soft` ones among the linear rows."""
+    form, linear, ranks = view.form, view.form.linear_rows, view.form.ranks
+    lower, upper = view.limits.lower[:linear], view.limits.upper[:linear]
+    hard, above, below = where(~soft), where(soft & (lower > -HUGE)), where(soft & (upper < HUGE))
+    ties, cones = ranks.size - 1, np.arange(linear, form.rows, dtype=np.int32)
+    # Each rank has its own copy of t, and the tie rows make them equal.
+    tie = np.ones(ties) if ranks.rank == 0 else -1.0 * (np.arange(1, ranks.size) == ranks.rank)
+    width = width * view.matrices.weight
+    give = np.r_[tie, 0 * hard, width[above], -width[below], -width[cones] * _inward(form)]
+    rows = np.r_[hard, above, below, cones]
+    G = sp.vstack([sp.csr_array((ties, form.columns)), form.G[rows]], format="csr")
+    row_lower = np.r_[np.zeros(ties), form.row_lower[rows]]
+    row_upper = np.r_[np.zeros(ties), form.row_upper[rows]]
+    first_above = ties + hard.size
+    row_upper[first_above : first_above + above.size] = np.inf
+    row_lower[first_above + above.size :] = -np.inf
+    source = np.r_[np.full(ties, -1), rows].astype(np.int32)
+    relaxed = Form(
+        H=canonical((form.columns + 1, form.columns + 1)),
+        q=np.r_[np.zeros(form.columns), 1.0 / ranks.size],
+        G=canonical(sp.hstack([G, sp.csr_array(give[:, None])])),
+        row_lower=row_lower,
+        row_upper=row_upper,
+        lower=np.r_[form.lower, -1.0],
+        upper=np.r_[form.upper, np.inf],
+        cones=form.cones,
+        shared=_shared_rows(form, source),
+        ranks=ranks,
+    )
+    return Relaxation(relaxed, source, form)
+
+
+def _inward(form: Form) -> Vector:
+    """Return a point in the interior of the cones."""
+    cones, direction = form.cones, np.zeros(form.cones.rows)
+    first = cones.start[:-1]
+    direction[first] = np.where(cones.kind == Cone.EXPONENTIAL, -1.0, 1.0)
+    direction[first[cones.kind != Cone.SECOND_ORDER] + 1] = 1.0
+    direction[first[cones.kind == Cone.EXPONENTIAL] + 2] = 1.0
+    return direction
+
+
+def _shared_rows(form: Form, source: Index) -> Index:
+    """List the ties and the copies of shared rows, in an order on which the ranks agree."""
+    place = np.full(form.rows + 1, -1)
+    place[-1], place[form.shared] = 0, np.arange(1, form.shared.size + 1)
+    copies = where(place[source] >= 0)
+    return copies[np.argsort(place[source[copies]], kind="stable")]

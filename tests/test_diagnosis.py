@@ -1,0 +1,146 @@
+"""Certificates of infeasibility and unboundedness, and that none is found where none exists."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from exact import by_clarabel, nudged, planted, rational, rescaled
+from reference import make_form
+
+from dualdecomp import Status
+from dualdecomp.certificate.diagnosis import diagnose
+from dualdecomp.form import Cone, Cones, Point
+
+inf = np.inf
+
+
+def run(form, x=0.0, y=0.0, solve=by_clarabel):
+    point = Point(np.full(form.columns, x, float), np.full(form.rows, y, float), 0 * form.q)
+    return diagnose(form, np.zeros(form.columns), point, solve)
+
+
+def support(multipliers, lower, upper):
+    """The exact largest value of multipliersᵀv between the limits."""
+    limits = np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0))
+    return multipliers @ rational(limits)
+
+
+def assert_farkas(form, found):
+    assert found.status is Status.INFEASIBLE
+    y, z = found.multipliers, found.bound_multipliers
+    assert (np.abs(form.G.T @ y + z) <= 1e-7 * (abs(form.G).T @ np.abs(y))).all()
+    rows = support(rational(y), form.row_lower, form.row_upper)
+    assert rows + support(rational(z), form.lower, form.upper) < 0
+    assert sorted(found.conflict) == np.flatnonzero(y).tolist()
+
+
+def conflicting(rng, boxed):
+    """Add to a feasible form a row that three of its rows rule out."""
+    form, _, best = planted(rng, columns=7, rows=9, boxed=boxed)
+    G, weights = form.G.toarray(), np.r_[0, rng.uniform(0.5, 2, 3), np.zeros(5)]
+    upper = np.minimum(form.row_upper, G @ best.x + 1)
+    rows = np.vstack([G, weights @ G])
+    row_lower = np.r_[form.row_lower, weights @ upper + 10.0 ** rng.integers(-3, 1)]
+    return make_form(form.q, None, rows, row_lower, np.r_[upper, inf], form.lower, form.upper)
+
+
+@pytest.mark.parametrize("boxed", [0, 1])
+def test_conflicts_are_found_and_hold_exactly_where_columns_are_bounded(boxed):
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        form = conflicting(rng, boxed)
+        found = run(form)
+        assert_farkas(form, found)
+        if boxed:
+            y = rational(found.multipliers)
+            least = -support(-y @ rational(form.G), form.lower, form.upper)
+            assert least > support(y, form.row_lower, form.row_upper)
+            assert not found.assumptions
+
+
+def test_only_the_rows_in_conflict_are_listed():
+    rows = [[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 0, 0], [0, -2, 0, 0], [1, 0, 1, 0], [3, 0, 0, 0]]
+    form = make_form(
+        [0] * 4, None, rows, [1.001, 1, -inf, -1.3, 0, -inf], [inf, 1, 0.35, inf, 9, 6]
+    )
+    found = run(form)
+    assert_farkas(form, found)
+    assert found.conflict[0] == 0 and sorted(found.conflict) == [0, 2, 3]
+
+
+def test_cancelling_free_columns_are_an_assumption():
+    form = make_form([0, 0], None, [[0.1, 0.7], [0.3, 2.1]], [1, -inf], [inf, 2])
+    found = run(form, y=[-3.00001, 1], solve=None)
+    assert_farkas(form, found)
+    assert "relative 1e-11" in found.assumptions[0]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        make_form([0], None, [[2], [-3]], [4, -3], None),
+        make_form([0], None, [[-2]], None, -4, upper=1),
+        make_form([0], None, [[0]], None, -0.5),
+    ],
+)
+def test_crossed_bounds_and_empty_rows(form):
+    assert_farkas(form, run(form))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        make_form([0, 0], None, [[1, 1]], 0.1 + 0.2 + 1e-14, None, upper=[0.1, 0.2]),
+        make_form([0], None, [[1]], 0.1 + 0.2, None, upper=0.3),
+        make_form([0, 0], None, [[1, -1], [1, -1 - 1e-8]], [1, -inf], [inf, 0]),
+        make_form([0, 0], None, [[1, 1e-12]], 2, None, upper=[1, inf]),
+    ],
+)
+def test_rounded_data_and_distant_solutions_are_no_conflict(form):
+    assert run(form) is None
+    assert run(form, y=[-1, 1][: form.rows], solve=None) is None
+
+
+def test_solvable_problems_get_no_diagnosis_in_any_units():
+    rng = np.random.default_rng(2)
+    for _ in range(80):
+        form, _, best = planted(rng, boxed=0.3)
+        row_scale, column_scale = (10 ** rng.uniform(-6, 6, n) for n in form.G.shape)
+        x, y, _ = nudged(rng, best, rng.choice([0, 1e6]))
+        assert run(rescaled(form, row_scale, column_scale), x / column_scale, y / row_scale) is None
+
+
+def test_a_ray_is_flat_feasible_and_downhill():
+    H = [[2, -2, 0], [-2, 2, 0], [0, 0, 2]]
+    form = make_form([-0.01, 0, -2], H, [[1, -3, 1]], None, 4, 0, [inf, inf, 5])
+    for found in (run(form), run(form, x=[1e9, 1e9 + 3, 1], solve=None)):
+        assert found.status is Status.UNBOUNDED
+        assert found.ray / found.ray[0] == pytest.approx([1, 1, 0], abs=1e-11)
+    assert run(replace(form, row_lower=np.array([-1e3]))) is None
+    assert run(replace(form, q=-form.q), x=[1e9, 1e9, 1]) is None
+    assert run(make_form([-1, 0], [[1, -1], [-1, 1 + 1e-8]]), x=1e8) is None
+
+
+def test_a_ray_without_a_feasible_point_is_not_unboundedness():
+    form = make_form([-1, -1], None, [[1, -1], [1, -1]], [1, -inf], [inf, 0])
+    assert run(form, x=1e12, solve=None) is None
+    assert run(form, x=1e12).status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("kind", Cone)
+def test_cones(kind):
+    cones = Cones(np.array([kind], np.uint8), np.array([0, 3], np.int32), np.array([0.4]))
+    inside = np.array([[2, 1, 0], [-1, 1, 1], [1, 1, 0.5]][kind])
+    outside = np.array([[1, 1, 1], [1, 1, 2], [1, 1, 1.5]][kind])
+    for target, feasible in [(inside, True), (outside, False)]:
+        mix = np.array([[1, 1, 0], [0, 1, 1], [1, 0, 1]])
+        limits = np.r_[mix @ target, [-inf] * 3], np.r_[mix @ target, [0] * 3]
+        found = run(make_form([0] * 3, None, np.vstack([mix, -np.eye(3)]), *limits, cones=cones))
+        assert found is None if feasible else found.status is Status.INFEASIBLE
+    assert found.multipliers[3:] @ outside < 0 < found.multipliers[3:] @ inside
+    across = np.cross(inside, np.eye(3)[:2] + 0.1)
+    limits = [0, 0, -inf, -inf, -inf], 0
+    open_ended = make_form(-inside, None, np.vstack([across, -np.eye(3)]), *limits, cones=cones)
+    ray = run(open_ended).ray
+    assert ray / ray[1] == pytest.approx(inside, abs=1e-6)
+    assert run(replace(open_ended, q=-open_ended.q)) is None
