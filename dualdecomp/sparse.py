@@ -104,3 +104,19 @@ def column_lengths(matrix: csr_array) -> Index:
 def _count(indices: Unsigned, counts: Index) -> None:
     for j in indices:
         counts[j] += 1
+
+
+def grouped(keys: Index, count: int) -> tuple[Index, Index]:
+    """Sort items by keys below `count`, stably; return the order and where each key starts."""
+    order, start = np.empty_like(keys), np.zeros(count + 2, np.int32)
+    _count(keys.view(np.uint32), start[2:])
+    start.cumsum(out=start)
+    _deal(keys.view(np.uint32), start[1:].view(np.uint32), order)
+    return order, start[:-1]
+
+
+@kernel
+def _deal(keys: Unsigned, cursor: Unsigned, order: Index) -> None:
+    for item in range(keys.size):
+        order[cursor[keys[item]]] = item
+        cursor[keys[item]] += 1

@@ -99,7 +99,7 @@ def _find_totals(G: Csr, equalities: Index, lone: Mask, total_entry: Index) -> N
 @inlined
 def _body(G: Csr, total_entry: Index, i: int) -> tuple[int, int, int]:
     """Return row i's start, its length without the total, and the entry to skip."""
-    start, stop = int(G.indptr[i]), int(G.indptr[i + 1])
+    start, stop = int(np.int64(G.indptr[i])), int(np.int64(G.indptr[i + 1]))
     if total_entry[i] < 0:
         return start, stop - start, stop
     return start, stop - start - 1, int(total_entry[i])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Index, Vector, unsigned, where
-from dualdecomp.compiled import inlined, kernel
+from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
 
 COUPLING = -1
@@ -26,8 +26,7 @@ def find_split(form: Form, given: Index | None = None) -> Split:
     the rows' kinds and lengths, never on their order, so shuffling cannot change the split.
     """
     units = _units(form)
-    forest = np.arange(form.columns, dtype=np.int32)
-    _join_rows(unsigned(form.H), where(_lengths(unsigned(form.H)) > 1), forest)
+    forest = _cost_forest(form)
     if given is None:
         _join_rows(units, _best_local_rows(form, units, forest), forest)
     else:
@@ -39,6 +38,19 @@ def find_split(form: Form, given: Index | None = None) -> Split:
     row_block = np.concatenate([unit_block[: form.linear_rows], cone_blocks])
     row_block[form.shared] = COUPLING
     return Split(blocks, column_block, row_block)
+
+
+def cost_components(form: Form) -> Index:
+    """Number the sets of columns that H ties together."""
+    component, nothing = np.empty(form.columns, np.int32), np.zeros(0, np.int32)
+    _label(unsigned(form.H), _cost_forest(form), component, nothing)
+    return component
+
+
+def _cost_forest(form: Form) -> Index:
+    forest = np.arange(form.columns, dtype=np.int32)
+    _join_rows(unsigned(form.H), where(_lengths(unsigned(form.H)) > 1), forest)
+    return forest
 
 
 def _units(form: Form) -> Csr:
@@ -90,7 +102,7 @@ def _by_class(form: Form, key: Index) -> tuple[Index, Index]:
     return rows.take(small_key.argsort(kind="stable")), counts[counts > 0].cumsum(dtype=np.int32)
 
 
-@inlined
+@kernel
 def _root(forest: Index, j: int) -> int:
     while forest[j] != j:
         forest[j] = forest[forest[j]]
@@ -98,7 +110,7 @@ def _root(forest: Index, j: int) -> int:
     return j
 
 
-@inlined
+@kernel
 def _join(forest: Index, a: int, b: int) -> int:
     """Join two roots under the smaller one, so that a root is its block's first column."""
     forest[max(a, b)] = min(a, b)
@@ -108,10 +120,10 @@ def _join(forest: Index, a: int, b: int) -> int:
 @kernel
 def _join_rows(matrix: Csr, rows: Index, forest: Index) -> None:
     for i in rows:
-        root = -1
+        root = int(np.int64(-1))
         for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
-            if (j := np.int64(matrix.indices[p])) != root and forest[j] != root:
-                other = _root(forest, int(j))
+            if forest[matrix.indices[p]] != root:
+                other = _root(forest, int(np.int64(matrix.indices[p])))
                 root = other if root < 0 else _join(forest, root, other)
 
 
@@ -122,7 +134,7 @@ def _work_by_class(
     local_work, least, done = 0.0, np.inf, 0
     for group in range(ends.size):
         for k in range(done, ends[group]):
-            root, rows = -1, 1.0
+            root, rows = int(np.int64(-1)), 1.0
             for p in range(units.indptr[order[k]], units.indptr[order[k] + 1]):
                 other = _root(forest, int(np.int64(units.indices[p])))
                 if other != root:
@@ -146,7 +158,7 @@ def _join_labelled(units: Csr, order: Index, given: Index, first: Index, forest:
         if given[j] >= 0:
             if first[given[j]] < 0:
                 first[given[j]] = j
-            _join(forest, _root(forest, first[given[j]]), _root(forest, j))
+            _join(forest, _root(forest, int(np.int64(first[given[j]]))), _root(forest, j))
     labelled = np.zeros(given.size, np.bool_)
     for j in range(given.size):
         labelled[_root(forest, j)] |= given[j] >= 0

@@ -1,0 +1,135 @@
+"""The dual function: put a price on each coupling row, and the blocks fall apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Vector
+from dualdecomp.blocks.budget import solve_budgets
+from dualdecomp.blocks.chain import Scratch, solve_chains
+from dualdecomp.blocks.closed_form import solve_parabolas, solve_terms
+from dualdecomp.blocks.columns import Columns, LocalRows
+from dualdecomp.blocks.coordinates import descend
+from dualdecomp.blocks.layout import Kind, Layout, Piece
+from dualdecomp.compiled import vector_kernel
+from dualdecomp.form import Form, Point
+from dualdecomp.sparse import add_product, add_transposed_product
+from dualdecomp.threads import run_chunks
+
+
+class Evaluation(NamedTuple):
+    activity: Vector  #: Cx, on the priced rows
+    value: float  #: the least of cost + pricesᵀCx; the dual's value once the limits are paid for
+    local_miss: float  #: the worst relative violation of a row that its block should have met
+
+
+class Dual:
+    """Minimises the Lagrangian over the blocks. Its vectors are in the layout's order."""
+
+    def __init__(self, form: Form, layout: Layout, start: Point, threads: int) -> None:
+        self.form, self.layout, self._threads = form, layout, threads
+        order, priced, local = layout.columns, layout.priced, layout.local
+        self.q = form.q.take(order)
+        self.terms = form.terms and form.terms.select(order)
+        lower, upper = form.lower.take(order), form.upper.take(order)
+        x = np.minimum(np.maximum(start.x.take(order), lower), upper)
+        self.columns = Columns(layout.diagonal, x, np.empty(x.size), lower, upper, x)
+        self._rows = LocalRows(form.row_lower.take(local), form.row_upper.take(local), start.y[local])
+        #: Where the rows that the ranks share are among the priced ones.
+        self.shared = np.searchsorted(priced, form.shared)
+        self.lower = self.summed(form.row_lower.take(priced))
+        self.upper = self.summed(form.row_upper.take(priced))
+        #: How far coordinate descent goes, as a share of the distance that the prices moved it.
+        self.accuracy = 0.1
+        self.work = 0.0  #: spent so far, in about nanoseconds
+        self._activities = np.empty((len(layout.pieces), priced.size))
+        self._outcomes = np.zeros((len(layout.pieces), 3))
+        self._pull = np.zeros(x.size if layout.off_diagonal else 0)
+        if layout.off_diagonal:
+            add_product(layout.off_diagonal, x, self._pull)
+
+    def set_curvature(self, curvature: Vector) -> None:
+        """Give the columns their own curvature. It must be called before `evaluate`."""
+        with np.errstate(divide="ignore"):
+            self.columns = self.columns._replace(curvature=curvature, softness=1 / curvature)
+        self._chain_diagonal = np.zeros(self.layout.local.size)
+        if self.layout.longest_chain > 1:
+            squares = self.layout.A._replace(data=self.layout.A.data**2)
+            add_transposed_product(squares, self.columns.softness, self._chain_diagonal)
+
+    def evaluate(self, prices: Vector) -> Evaluation:
+        run_chunks(self._solve_pieces, len(self.layout.pieces), self._threads, prices)
+        value, miss, work = self._outcomes.sum(axis=0)
+        self.work += self.layout.work + work
+        return Evaluation(self.summed(self._activities.sum(axis=0)), value, miss)
+
+    def summed(self, rows: Vector) -> Vector:
+        """Add the other ranks' parts to the shared entries of a vector over the priced rows."""
+        if self.shared.size:
+            rows[self.shared] = self.form.ranks.sum(rows[self.shared])
+        return rows
+
+    def point(self, prices: Vector) -> Point:
+        """Return the last minimiser, found at these prices, in the form's own order."""
+        form, layout, x = self.form, self.layout, self.columns.x
+        point = Point(np.empty(x.size), np.empty(form.rows), np.empty(x.size))
+        point.x[layout.columns], point.y[layout.priced] = x, prices
+        point.y[layout.local] = self._rows.y
+        gradient = self.columns.slope + self.columns.curvature * x
+        add_product(layout.A, self._rows.y, gradient)
+        if layout.off_diagonal:
+            gradient += self._pull
+        if self.terms is not None:
+            gradient = _with_terms(self.terms, x, gradient)
+        held = np.where(gradient > 0, self.columns.lower, self.columns.upper) == x
+        point.z[layout.columns] = -gradient * held
+        return point
+
+    def _solve_pieces(self, first: int, stop: int, prices: Vector) -> None:
+        C, columns = self.layout.C, self.columns
+        for k in range(first, stop):
+            piece = self.layout.pieces[k]
+            _charge(piece.start, piece.stop, C, prices, self.q, columns.slope)
+            self._outcomes[k] = self._solve(piece)
+            _tally(piece.start, piece.stop, C, columns.x, self._activities[k])
+
+    def _solve(self, piece: Piece) -> tuple[float, float, float]:
+        """Return the piece's minimum, its local rows' miss, and work beyond the usual."""
+        layout, columns = self.layout, self.columns
+        match piece.kind:
+            case Kind.PARABOLA:
+                return solve_parabolas(piece.start, piece.stop, columns), 0.0, 0.0
+            case Kind.TERM:
+                assert self.terms is not None
+                return solve_terms(piece.start, piece.stop, columns, self.terms), 0.0, 0.0
+            case Kind.BUDGET:
+                return solve_budgets(piece.chunk, columns, self._rows, layout.coefficient)
+            case Kind.CHAIN:
+                scratch = Scratch.for_blocks(layout.longest_chain, layout.band)
+                A, diagonal = layout.A_in_block, self._chain_diagonal
+                return solve_chains(piece.chunk, columns, self._rows, A, diagonal, scratch)
+            case Kind.COORDINATES:
+                assert layout.off_diagonal is not None
+                return descend(piece.chunk, columns, layout.off_diagonal, self._pull, self.accuracy)
+
+
+@vector_kernel
+def _charge(start: int, stop: int, C: Csr, prices: Vector, q: Vector, slope: Vector) -> None:
+    """Set slope = q + Cᵀprices."""
+    p = np.uint64(C.indptr[start])
+    for j in range(np.uint64(start), np.uint64(stop)):
+        total, end = q[j], C.indptr[j + np.uint64(1)]
+        while p < end:
+            total += C.data[p] * prices[C.indices[p]]
+            p += np.uint64(1)
+        slope[j] = total
+
+
+@vector_kernel
+def _tally(start: int, stop: int, C: Csr, x: Vector, activity: Vector) -> None:
+    """Set activity to these columns' part of Cx."""
+    activity[:] = 0.0
+    for j in range(np.uint64(start), np.uint64(stop)):
+        value = x[j]
+        for p in range(C.indptr[j], C.indptr[j + np.uint64(1)]):
+            activity[C.indices[p]] += C.data[p] * value

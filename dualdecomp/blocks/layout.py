@@ -1,0 +1,136 @@
+"""Decide how each block is solved, and lay the blocks out side by side in memory."""
+
+from enum import IntEnum
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Index, Mask, Unsigned, Vector, unsigned, where
+from dualdecomp.blocks.columns import Chunk
+from dualdecomp.form import Form
+from dualdecomp.sparse import (
+    add_product,
+    grouped,
+    positions,
+    row_lengths,
+    submatrix,
+    transposed,
+)
+from dualdecomp.structure.bands import WIDEST, Bands, find_bands
+from dualdecomp.structure.split import Split, cost_components
+
+#: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
+FEW_PRICES = 5000
+_LONGEST_CHAIN = 1000  # rows; the active set of a longer one settles too slowly
+_PIECE_WORK = 400_000  # it stays in cache, yet dwarfs the cost of a call
+
+
+class Kind(IntEnum):
+    PARABOLA = 0
+    TERM = 1
+    BUDGET = 2
+    CHAIN = 3
+    COORDINATES = 4
+
+
+_COLUMN_WORK = np.array([2, 6, 5, 25, 8])  # by kind, in about nanoseconds
+
+
+class Piece(NamedTuple):
+    """A thread's unit of work: the columns from `start` to `stop`, all of one kind."""
+
+    kind: Kind
+    start: int
+    stop: int
+    chunk: Chunk
+
+
+class Layout:
+    """All that the dual function needs to know of the matrices. Re-solves keep it."""
+
+    def __init__(self, form: Form, split: Split) -> None:
+        kind = np.zeros(form.columns, np.int32)
+        if form.terms is not None:
+            kind[form.terms.kind != 0] = Kind.TERM
+        kind[row_lengths(form.H) > 1] = Kind.COORDINATES
+        bands = find_bands(form, split)
+        exact = _exact_blocks(form, split, bands, kind)
+        #: The form's columns in our order.
+        self.columns, chunk, kinds = _side_by_side(form, split, bands.count * exact, kind)
+        #: The rows that are solved inside their blocks, in our order, and those that get a price.
+        self.local, rank = _local_rows(bands, exact)
+        self.priced = where(positions(self.local, form.rows) < 0)
+
+        place = positions(self.columns, form.columns)
+        self.C = transposed(form.G, self.priced, place)
+        self.A = transposed(form.G, self.local, place)
+        self.coefficient = np.zeros(form.columns)  # of a column in its block's only row
+        add_product(self.A, np.ones(self.local.size), self.coefficient)
+        self.longest_chain = int(bands.count.max(initial=0, where=exact))
+        self.band = int(bands.width.max(initial=0, where=exact))
+        self.A_in_block = self.A._replace(indices=rank.take(self.A.indices.view(np.int32)))
+        self.diagonal: Vector = form.H.diagonal().take(self.columns)
+        self.off_diagonal = self._off_diagonal(form) if Kind.COORDINATES in kinds[-1:] else None
+        self.pieces, self.work = self._cut(chunk, kinds)
+
+    def _off_diagonal(self, form: Form) -> Csr:
+        H = submatrix(form.H, self.columns, self.columns)
+        H.data[H.indices == np.arange(form.columns, dtype=np.int32).repeat(row_lengths(H))] = 0.0
+        return unsigned(H)
+
+    def _cut(self, whole: Chunk, kinds: Index) -> tuple[list[Piece], float]:
+        """Cut the columns into pieces of like work, between blocks and between kinds."""
+        starts = whole.column_start
+        work = np.append(0, (_COLUMN_WORK.take(kinds) * np.diff(starts)).cumsum())
+        work += self.C.indptr.take(starts)
+        if self.off_diagonal is not None:
+            work += 2 * self.off_diagonal.indptr.take(starts).astype(np.int64)
+        # Each piece sums the priced rows for itself, so many rows allow only few pieces.
+        count = round(work[-1] / max(_PIECE_WORK, 4 * self.priced.size))
+        cuts = np.searchsorted(work, np.linspace(0, work[-1], max(1, count + count % 2) + 1))
+        cuts = np.union1d(cuts, where(kinds[1:] != kinds[:-1]) + 1)
+        pieces = [
+            Piece(Kind(kinds[a]), int(starts[a]), int(starts[b]), _between(whole, a, b))
+            for a, b in pairwise(cuts.tolist())
+        ]
+        return pieces, float(work[-1])
+
+
+def _between(whole: Chunk, first: int, stop: int) -> Chunk:
+    return Chunk(whole.column_start[first : stop + 1], whole.row_start[first : stop + 1])
+
+
+def _exact_blocks(form: Form, split: Split, bands: Bands, kind: Index) -> Mask:
+    """Mark the blocks that keep their rows. The rows of the others are priced."""
+    exact: Mask = (bands.count > 0) & (bands.count <= _LONGEST_CHAIN) & (bands.width <= WIDEST)
+    exact[split.column_block[kind != Kind.PARABOLA]] = False
+    local = bands.count.sum(where=exact)
+    if 4 * local < 3 * form.rows and form.rows - local > FEW_PRICES:
+        exact[:] = False  # the prices would be no easier to find, and each step would cost more
+    return exact
+
+
+def _side_by_side(
+    form: Form, split: Split, local_rows: Index, kind: Index
+) -> tuple[Index, Chunk, Index]:
+    """Order the columns by kind and then by the group that is solved together."""
+    rows = local_rows.take(split.column_block)
+    alone = cost_components(form) if Kind.COORDINATES in kind else np.arange(form.columns)
+    group = np.where(rows > 0, split.column_block, split.blocks + alone).astype(np.int32)
+    group_kind = np.full(split.blocks + form.columns, len(Kind), np.int32)
+    group_kind[group] = kind + (rows > 0) * np.int32(Kind.BUDGET) + (rows > 1)
+    by_kind, kind_start = grouped(group_kind, len(Kind) + 1)
+    used = by_kind[: kind_start[len(Kind)]]
+    columns, column_start = grouped(positions(used, group_kind.size).take(group), used.size)
+    row_start = np.append(0, rows.take(columns.take(column_start[:-1])).cumsum())
+    chunk = Chunk(column_start.view(np.uint32), row_start.astype(np.uint32))
+    return columns, chunk, group_kind.take(used)
+
+
+def _local_rows(bands: Bands, exact: Mask) -> tuple[Index, Unsigned]:
+    """Return the budgets' rows and then the chains', with each one's position in its block."""
+    in_budget, in_chain = exact & (bands.count == 1), exact & (bands.count > 1)
+    order = np.concatenate([where(mask.repeat(bands.count)) for mask in (in_budget, in_chain)])
+    block_start = (bands.count.cumsum() - bands.count).repeat(bands.count)
+    return bands.rows.take(order), (order - block_start.take(order)).astype(np.uint32)
