@@ -29,11 +29,11 @@ class Dual:
     def __init__(self, form: Form, layout: Layout, start: Point, threads: int) -> None:
         self.form, self.layout, self._threads = form, layout, threads
         order, priced, local = layout.columns, layout.priced, layout.local
-        self.q = form.q.take(order)
+        self.q, self.constant = form.q.take(order), form.constant
         self.terms = form.terms and form.terms.select(order)
         lower, upper = form.lower.take(order), form.upper.take(order)
         x = np.minimum(np.maximum(start.x.take(order), lower), upper)
-        self.columns = Columns(layout.diagonal, x, np.empty(x.size), lower, upper, x)
+        self.columns = Columns(layout.diagonal, x, self.q.copy(), lower, upper, x)
         self._rows = LocalRows(form.row_lower.take(local), form.row_upper.take(local), start.y[local])
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
@@ -62,6 +62,16 @@ class Dual:
         value, miss, work = self._outcomes.sum(axis=0)
         self.work += self.layout.work + work
         return Evaluation(self.summed(self._activities.sum(axis=0)), value, miss)
+
+    def has_spent(self, work: float) -> bool:
+        return self.form.ranks.max(self.work) >= work
+
+    def local_softness(self) -> Vector:
+        """Return how far each column gives way to a unit of price, near the last minimiser."""
+        if self.terms is None:
+            return self.columns.softness
+        bend = np.zeros(self.q.size)
+        return 1 / (self.columns.curvature + bend)
 
     def summed(self, rows: Vector) -> Vector:
         """Add the other ranks' parts to the shared entries of a vector over the priced rows."""

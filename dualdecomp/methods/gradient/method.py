@@ -1,0 +1,66 @@
+"""The gradient method as the driver sees it."""
+
+import numpy as np
+
+from dualdecomp.arrays import Mask
+from dualdecomp.blocks.dual import Dual
+from dualdecomp.blocks.layout import FEW_PRICES, Layout
+from dualdecomp.form import Form, Point
+from dualdecomp.methods.gradient.accelerated import Accelerated
+from dualdecomp.methods.gradient.ascent import Ascent
+from dualdecomp.methods.gradient.proximal import Proximal
+from dualdecomp.methods.gradient.quasi_newton import QuasiNewton
+
+_BATCH_WORK = 5e7  # about 50 ms between looks at the clock and at Ctrl-C
+INNER = 0.1
+
+
+class Gradient:
+    """Ascends the dual, inside a proximal loop if some columns are `flat`."""
+
+    def __init__(self, form: Form, layout: Layout, flat: Mask, start: Point, threads: int) -> None:
+        self._dual = dual = Dual(form, layout, start, threads)
+        self._proximal = Proximal(dual, flat) if form.ranks.any(flat.any()) else None
+        if self._proximal is None:
+            dual.set_curvature(layout.diagonal)
+        prices = start.y.take(layout.priced)
+        prices[np.isinf(np.where(prices > 0, dual.upper, dual.lower))] = 0.0
+        self._ascent: Ascent = (QuasiNewton if _few_prices(dual) else Accelerated)(dual, prices)
+        self.name = self._ascent.name
+        self.error = self._drift = np.inf
+        self.stalled = False
+        #: The work at which the method gives way to another.
+        self.allowance = np.inf
+
+    @property
+    def work(self) -> float:
+        return self._dual.form.ranks.max(self._dual.work)
+
+    def advance(self, steps: int, target: float) -> int:
+        ascent, proximal = self._ascent, self._proximal
+        work = min(self.work + _BATCH_WORK, self.allowance)
+        if proximal is None:
+            taken = ascent.climb(steps, target, work)
+            self.error = ascent.error
+        else:
+            if ascent.error <= max(target, INNER * self._drift) and self.error < np.inf:
+                proximal.recentre()
+                ascent.resume()
+            taken = ascent.climb(steps, max(target, INNER * min(self._drift, 0.1)), work)
+            self._drift = proximal.error(ascent.objective_size)
+            self.error = max(ascent.error, self._drift)
+        self.stalled = ascent.stuck or not self.error < np.inf or self.work >= self.allowance
+        return taken
+
+    def point(self) -> Point:
+        return self._dual.point(self._ascent.prices)
+
+    def dual_point(self) -> None:
+        return None
+
+
+def _few_prices(dual: Dual) -> bool:
+    prices, ranks = dual.layout.priced.size, dual.form.ranks
+    if ranks.size > 1:
+        return ranks.all(prices == dual.shared.size <= FEW_PRICES)
+    return prices <= FEW_PRICES and dual.layout.work > 50 * prices + 20_000

@@ -1,0 +1,75 @@
+"""Lend curvature to the columns that have none: ½ρ(x - centre)², with a centre that follows x."""
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned
+from dualdecomp.blocks.dual import Dual
+from dualdecomp.compiled import kernel
+from dualdecomp.form import Form
+from dualdecomp.terms import Term
+
+THETA, SHRINK = 0.1, 1.0
+
+
+def flat_columns(form: Form, curvature: Vector) -> Mask:
+    """Mark the columns whose minimiser may not be unique or finite at some prices."""
+    flat: Mask = curvature <= 0
+    if form.terms is not None:
+        curved = (form.terms.kind != Term.NONE) & (form.terms.kind < Term.ABS)
+        flat &= ~(curved & np.isfinite(form.upper - form.lower))
+    return flat
+
+
+class Proximal:
+    def __init__(self, dual: Dual, flat: Mask) -> None:
+        form, order = dual.form, dual.layout.columns
+        self._dual, self._q = dual, dual.q
+        self._reach = _typical(_reach(form).take(order))
+        pull = np.abs(dual.q)
+        if dual.terms is not None:
+            pull += dual.terms.weight * np.abs(dual.terms.scale)
+        self._pull = _typical(pull)
+        self._weight = THETA * flat.take(order) * self._pull / self._reach
+        self._centre = dual.columns.x.copy()
+        dual.set_curvature(dual.layout.diagonal + self._weight)
+        self.recentre()
+
+    def error(self, objective_size: float) -> float:
+        """Measure the force that the added term still exerts, against the true costs'."""
+        x, ranks = self._dual.columns.x, self._dual.form.ranks
+        force = self._weight * np.abs(x - self._centre)
+        worst = ranks.max(float((force / self._pull).max(initial=0.0)))
+        return max(worst, ranks.sum(dot(force, self._reach)) / objective_size)
+
+    def recentre(self) -> None:
+        dual = self._dual
+        self._weight = self._weight * SHRINK
+        dual.set_curvature(dual.layout.diagonal + self._weight)
+        self._centre = dual.columns.x.copy()
+        push = self._weight * self._centre
+        dual.q, dual.constant = self._q - push, dual.form.constant + dot(push, self._centre) / 2
+
+
+def _reach(form: Form) -> Vector:
+    """Guess how far each column can move: across its box, or until it alone fills a row."""
+    reach = form.upper - form.lower
+    _reach_in_rows(unsigned(form.G), form.row_lower, form.row_upper, reach)
+    return reach
+
+
+def _typical(sizes: Vector) -> Vector:
+    """Replace the sizes that tell nothing by a usual one."""
+    known = (sizes > 0) & (sizes < 1e15)
+    if known.all():
+        return sizes
+    return np.where(known, sizes, np.exp(np.log(sizes[known]).mean()) if known.any() else 1.0)
+
+
+@kernel
+def _reach_in_rows(G: Csr, lower: Vector, upper: Vector, reach: Vector) -> None:
+    for i in range(lower.size):
+        limit = abs(lower[i]) if lower[i] > -np.inf else 0.0
+        limit = max(limit, abs(upper[i]) if upper[i] < np.inf else 0.0)
+        if limit > 0:
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                reach[G.indices[p]] = min(reach[G.indices[p]], limit / abs(G.data[p]))

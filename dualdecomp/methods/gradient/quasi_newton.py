@@ -1,0 +1,122 @@
+"""Where the prices are few, the gradient step's metric is learnt from past steps (L-BFGS).
+
+The dual has a kink where an inequality's price is zero, so a step keeps each such price on one
+side of zero, and prices that want to stay at zero sit the step out.
+"""
+
+import numpy as np
+
+from dualdecomp.arrays import Vector, dot
+from dualdecomp.blocks.dual import Dual
+from dualdecomp.compiled import vector_kernel
+from dualdecomp.methods.gradient.ascent import Ascent
+
+_MEMORY = 30
+_MAX_TRIALS = 25
+
+
+class QuasiNewton(Ascent):
+    """Every rank must hold every price: then they all take the same steps without talking."""
+
+    name = "lbfgs"
+
+    def __init__(self, dual: Dual, prices: Vector) -> None:
+        super().__init__(dual, prices)
+        dual.accuracy = 0.01
+        self._signed = dual.lower != dual.upper
+        self._moves, self._responses = np.zeros((2, _MEMORY, prices.size))
+        self._pairs = 0
+        self._fresh = True
+
+    def resume(self) -> None:
+        super().resume()
+        self._fresh = True
+
+    def climb(self, steps: int, target: float, work: float) -> int:
+        for taken in range(1, steps + 1):
+            if self._fresh:
+                self.evaluation = self.dual.evaluate(self.prices)
+                self._diagonal, self._fresh = self.curvatures(self.dual.local_softness()), False
+            else:
+                self._step()
+            self.measure(self._diagonal)
+            if self.error <= target or self.stuck or self.dual.has_spent(work):
+                return taken
+        return steps
+
+    def _step(self) -> None:
+        dual, origin, before = self.dual, self.prices, self.evaluation
+        # The limit in force on each row; a row that is slack at price zero has no gradient.
+        limit = np.clip(before.activity, dual.lower, dual.upper)
+        limit = np.where(origin > 0, dual.upper, np.where(origin < 0, dual.lower, limit))
+        gradient = before.activity - limit
+        side = np.sign(np.where(origin != 0, origin, gradient)) * self._signed
+        moving = ~self._signed | (side * (origin * self._diagonal + gradient) > 0)
+        direction = gradient * moving
+        memory = self._moves, self._responses, self._pairs
+        _apply_inverse(*memory, moving / self._diagonal, direction)
+        direction = np.where(moving, direction, -origin)
+        if self._search(direction, side, limit):
+            self._moves[self._pairs % _MEMORY] = self.prices - origin
+            self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
+            self._pairs += 1
+        else:
+            self.stuck, self._pairs = self._pairs == 0, 0
+
+    def _search(self, direction: Vector, side: Vector, limit: Vector) -> bool:
+        """Move to prices where the dual has risen and its slope has eased, if there are any."""
+        dual, origin, before = self.dual, self.prices, self.evaluation
+        start = dual.form.ranks.sum(before.value)
+        noise = 1e-12 * (abs(start) + dot(np.abs(origin), np.abs(limit)))
+        length, short, long = 1.0, 0.0, np.inf
+        for _ in range(_MAX_TRIALS):
+            prices = origin + length * direction
+            prices[prices * side < 0] = 0.0
+            move = prices - origin
+            promised = dot(before.activity - limit, move)
+            if not promised > 0:  # cutting prices off at zero spoilt the direction
+                length, long = (short + length) / 4 if not short else (short + length) / 2, length
+                continue
+            self.prices, self.evaluation = prices, dual.evaluate(prices)
+            slope = dot(self.evaluation.activity - limit, move) / promised
+            gain = dual.form.ranks.sum(self.evaluation.value) - start - dot(limit, move)
+            if not (slope >= 0 or gain >= 1e-4 * promised or (slope > -0.9 and gain > -noise)):
+                length, long = short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))), length
+            elif slope > 0.9 and long == np.inf and (move != -origin).any(where=direction != 0):
+                length, short = length * min(10.0, 1 / max(1 - slope, 0.1)), length
+            else:
+                return True
+        return False
+
+
+@vector_kernel
+def _apply_inverse(
+    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector
+) -> None:
+    """Multiply `vector` by the learnt inverse Hessian, on the rows whose softness is not zero."""
+    memory, size = moves.shape
+    weights, shares = np.zeros(memory), np.zeros(memory)
+    scale = 0.0
+    for age in range(min(pairs, memory)):
+        k = (pairs - 1 - age) % memory
+        bend, length, stiffness, along = 0.0, 0.0, 0.0, 0.0
+        for i in range(size):
+            move = moves[k, i] * (softness[i] > 0)
+            bend += move * responses[k, i]
+            length += move * move / (softness[i] + 1e-300)
+            stiffness += responses[k, i] ** 2 * softness[i]
+            along += move * vector[i]
+        if bend > 1e-8 * np.sqrt(length * stiffness) > 0:
+            scale = scale if scale > 0 else bend / stiffness
+            weights[k], shares[k] = 1 / bend, along / bend
+            for i in range(size):
+                vector[i] -= shares[k] * responses[k, i] * (softness[i] > 0)
+    for i in range(size):
+        vector[i] *= softness[i] * (scale if scale > 0 else 1.0)
+    for age in range(min(pairs, memory) - 1, -1, -1):
+        k = (pairs - 1 - age) % memory
+        along = 0.0
+        for i in range(size):
+            along += responses[k, i] * vector[i]
+        for i in range(size):
+            vector[i] += (shares[k] - weights[k] * along) * moves[k, i] * (softness[i] > 0)
