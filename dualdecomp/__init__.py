@@ -3,18 +3,23 @@
 from typing import Any
 
 from dualdecomp.errors import ModelError, OptionError
-from dualdecomp.result import Certificate, Interrupted, Result, Status, Structure
+from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
+from dualdecomp.problem import Problem, solve
 
 __version__ = "0.1.0"
 __all__ = [
     "DUALDECOMP",
     "Certificate",
     "Interrupted",
+    "Iterate",
     "ModelError",
     "OptionError",
+    "Problem",
+    "Progress",
     "Result",
     "Status",
     "Structure",
+    "solve",
 ]
 
 

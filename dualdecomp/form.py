@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,6 +60,12 @@ class Form:
     #: too, like the objective, so that a rank can shift its part without telling the others.
     shared: Index = field(default_factory=lambda: np.zeros(0, np.int32))
     ranks: Ranks = ALONE
+
+    def changed(self, **fields: Any) -> "Form":
+        """Like `dataclasses.replace`, but quick enough for every step of a small re-solve."""
+        form = object.__new__(Form)
+        form.__dict__.update(self.__dict__, **fields)
+        return form
 
     @property
     def columns(self) -> int:

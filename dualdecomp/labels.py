@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from dualdecomp.arrays import Index
+
 
 class Labels(Protocol):
     def column(self, index: int) -> str:
@@ -25,3 +27,20 @@ class ListedLabels:
 
     def row(self, index: int) -> str:
         return f"row {index}" if self.rows is None else self.rows[index]
+
+
+@dataclass(frozen=True, eq=False)
+class SelectedLabels:
+    """The names of a presolved form, given the original position of each column and row."""
+
+    original: Labels
+    columns: Index
+    rows: Index
+
+    def column(self, index: int) -> str:
+        origin = int(self.columns[index])
+        return self.original.column(origin) if origin >= 0 else "a function's argument"
+
+    def row(self, index: int) -> str:
+        origin = int(self.rows[index])
+        return self.original.row(origin) if origin >= 0 else "a function's argument"

@@ -43,10 +43,18 @@ class Structure:
     """How the problem splits, in terms of its own columns and rows."""
 
     blocks: int  #: how many there are
-    column_block: Index  #: the block of each column; -1 if presolve fixed it
+    column_block: Index  #: the block of each column; -1 if presolve took it
     row_block: Index  #: the block of each local row; -1 for a coupling row, -2 if presolve took it
     coupling_rows: Index
     presolve: Mapping[str, int]  #: how often each reduction was applied
+
+
+class Iterate(NamedTuple):
+    """What a `callback` is shown after each step."""
+
+    iteration: int
+    x: Vector
+    multipliers: Vector
 
 
 class Progress(NamedTuple):
@@ -60,7 +68,7 @@ class Progress(NamedTuple):
     seconds: float
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve, for the problem as minimised."""
 
@@ -81,6 +89,13 @@ class Result:
     def total_iterations(self) -> int:
         """The steps of all methods together."""
         return sum(self.iterations.values())
+
+    def __str__(self) -> str:
+        from dualdecomp.report import summary
+
+        return summary(self)
+
+    __repr__ = __str__
 
 
 class Interrupted(KeyboardInterrupt):

@@ -48,6 +48,8 @@ class _SerialBlas:
     """Holds BLAS at one thread for as long as any caller needs it so."""
 
     def __init__(self) -> None:
+        import scipy.linalg  # noqa: F401  # its own BLAS must be loaded before it can be found
+
         self._lock = threading.Lock()
         self._callers = 0
         self._controller = ThreadpoolController()

@@ -1,6 +1,5 @@
 """Remove the columns whose value is plain: the box is a point, or nothing opposes a bound."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -39,9 +38,7 @@ class FixedColumns:
         add_product(self._fixed_G, values, activity)
         slope = form.q.take(self._fixed) + pull.take(self._fixed) / 2
         self._values = values
-        return replace(
-            form,
-            H=self._H,
+        return form.changed(H=self._H,
             q=(form.q + pull).take(self.columns),
             constant=form.constant + dot(slope, values),
             G=self._G,

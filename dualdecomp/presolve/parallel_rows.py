@@ -4,7 +4,6 @@ A row that is a multiple of a total which an equality names, as in `load == sum(
 `sum(x) <= limit`, becomes a bound on that total.
 """
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -59,9 +58,7 @@ class ParallelRows:
         rows, kept, box = self._limits(form)
         kept = intersect(self._ranges, self._no_offset, rows, kept)
         box = intersect(self._bounds, self._offset, rows, box)
-        return replace(
-            form,
-            G=self._G,
+        return form.changed(G=self._G,
             row_lower=kept.lower,
             row_upper=kept.upper,
             lower=box.lower,

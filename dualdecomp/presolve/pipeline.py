@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -31,7 +31,7 @@ class Presolved:
 
     @staticmethod
     def start(form: Form) -> "Presolved":
-        return Presolved((replace(form, defines=None),))
+        return Presolved((form.changed(defines=None),))
 
     @property
     def form(self) -> Form:
@@ -55,7 +55,7 @@ class Presolved:
 
     def renewed(self, form: Form) -> "Presolved | None":
         """Repeat the same reductions on new vectors, or return None if one no longer fits."""
-        forms = [replace(form, defines=None)]
+        forms = [form.changed(defines=None)]
         for reduction in self.reductions:
             if (reduced := reduction.reduce(forms[-1])) is None:
                 return None

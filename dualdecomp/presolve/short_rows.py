@@ -1,6 +1,5 @@
 """Turn one-entry rows into bounds, and drop the rows that have no entry."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -31,9 +30,7 @@ class ShortRows:
 
     def reduce(self, form: Form) -> Form:
         box = intersect(self._bounds, self._offset, *_limits(form))
-        return replace(
-            form,
-            G=self._G,
+        return form.changed(G=self._G,
             row_lower=form.row_lower.take(self.rows),
             row_upper=form.row_upper.take(self.rows),
             lower=box.lower,

@@ -25,7 +25,8 @@ class Gradient:
             dual.set_curvature(layout.diagonal)
         prices = start.y.take(layout.priced)
         prices[np.isinf(np.where(prices > 0, dual.upper, dual.lower))] = 0.0
-        self._ascent: Ascent = (QuasiNewton if _few_prices(dual) else Accelerated)(dual, prices)
+        ascent = QuasiNewton if has_few_prices(form, layout) else Accelerated
+        self._ascent: Ascent = ascent(dual, prices)
         self.name = self._ascent.name
         self.error = self._drift = np.inf
         self.stalled = False
@@ -35,6 +36,12 @@ class Gradient:
     @property
     def work(self) -> float:
         return self._dual.form.ranks.max(self._dual.work)
+
+    def extend(self, allowance: float) -> bool:
+        """Allow more work in all, and tell whether there is a point in going on."""
+        spent = self.stalled and not self._ascent.stuck and self.error < np.inf
+        self.allowance, self.stalled = allowance, False
+        return spent and self.work < allowance
 
     def advance(self, steps: int, target: float) -> int:
         ascent, proximal = self._ascent, self._proximal
@@ -59,8 +66,9 @@ class Gradient:
         return None
 
 
-def _few_prices(dual: Dual) -> bool:
-    prices, ranks = dual.layout.priced.size, dual.form.ranks
-    if ranks.size > 1:
-        return ranks.all(prices == dual.shared.size <= FEW_PRICES)
-    return prices <= FEW_PRICES and dual.layout.work > 50 * prices + 20_000
+def has_few_prices(form: Form, layout: Layout) -> bool:
+    """Tell whether learning the dual's curvature is cheap next to a pass over the blocks."""
+    prices = layout.priced.size
+    if form.ranks.size > 1:
+        return form.ranks.all(prices == form.shared.size <= FEW_PRICES)
+    return prices <= FEW_PRICES and layout.work > 50 * prices + 20_000

@@ -1,0 +1,72 @@
+"""Time a solve. Compiling the kernels is announced, and does not count against the limit."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+
+
+class _Compilation(event.Listener, threading.local):
+    """Adds up the time that each thread spends compiling, or waiting for another that does."""
+
+    depth, since, seconds = 0, 0.0, 0.0
+
+    def on_start(self, event: Any) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            self.since = time.perf_counter()
+
+    def on_end(self, event: Any) -> None:
+        self.depth -= 1
+        if self.depth == 0:
+            self.seconds += time.perf_counter() - self.since
+
+
+class _Announcement(event.Listener):
+    made = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.made and event.data["dispatcher"].__module__.startswith("dualdecomp"):
+            self.made = True
+            if sys.stderr is not None and sys.stderr.isatty():
+                print("dualdecomp is compiling its kernels; this is done once.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        """There is nothing to add."""
+
+
+_COMPILATION = _Compilation()
+event.register("numba:compiler_lock", _COMPILATION)
+event.register("numba:compile", _Announcement())
+
+
+class Clock:
+    def __init__(self, limit: float | None, started: float | None = None) -> None:
+        self._limit = float("inf") if limit is None else limit
+        self._started = time.perf_counter() if started is None else started
+        self._compiled = _COMPILATION.seconds
+        self._phases = {"iterations": 0.0, "certificate": 0.0}
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def left(self) -> float:
+        return self._limit - self.elapsed + _COMPILATION.seconds - self._compiled
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._phases[name] += time.perf_counter() - start
+
+    def seconds(self) -> dict[str, float]:
+        """Return the time by phase; what belongs to no other is set-up."""
+        return {"setup": self.elapsed - sum(self._phases.values()), **self._phases}

@@ -1,0 +1,82 @@
+"""All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Index
+from dualdecomp.blocks.layout import Layout
+from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.view import Matrices
+from dualdecomp.checks import check_matrices
+from dualdecomp.form import Form
+from dualdecomp.labels import Labels
+from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Presolved
+from dualdecomp.structure.split import find_split
+from dualdecomp.structure.summary import summarise
+
+if TYPE_CHECKING:
+    from dualdecomp.methods.newton import Newton
+
+
+class Plan:
+    def __init__(self, form: Form, labels: Labels, blocks: Index | None) -> None:
+        check_matrices(form, labels)
+        self.form, self.blocks = form, blocks
+        self.curvature = prove_curvature(form.H, labels)
+        smooth = Presolved.start(form).apply(SMOOTH)
+        self._smooth_steps = len(smooth.reductions)
+        self.presolved = smooth.apply(KINKED)
+        given = None if blocks is None else np.append(blocks, np.int32(-1))[self.presolved.columns]
+        self.split = find_split(self.presolved.form, given)
+        self.structure = summarise(self.presolved, self.split)
+        self._newton: Newton | None = None
+
+    @property
+    def smooth(self) -> Presolved:
+        """The presolve that leaves kinks as rows."""
+        return self.presolved.head(self._smooth_steps)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.presolved.form, self.split)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return Matrices.of(self.form, self.curvature)
+
+    def newton(self, threads: int) -> "Newton":
+        from dualdecomp.methods.newton import Newton  # many solves never need its imports
+
+        form = self.smooth.form
+        self._newton = Newton(form, threads) if self._newton is None else self._newton.renewed(form)
+        return self._newton
+
+    def renew(self, form: Form, blocks: Index | None) -> bool:
+        """Take a form that differs in its vectors alone, or return False and be of no more use."""
+        old = self.form
+        pairs = (blocks, self.blocks), (form.defines, old.defines), (form.shared, old.shared)
+        if not (
+            _same_matrix(form.H, old.H)
+            and _same_matrix(form.G, old.G)
+            and all(_same(a, b) for a, b in (*pairs, *zip(form.cones, old.cones, strict=True)))
+        ):
+            return False
+        form = form.changed(H=old.H, G=old.G)
+        if (presolved := self.presolved.renewed(form)) is None:
+            return False
+        self.form, self.presolved = form, presolved
+        return True
+
+
+def _same(a: "np.ndarray | None", b: "np.ndarray | None") -> bool:
+    return a is b or (a is not None and b is not None and np.array_equal(a, b))
+
+
+def _same_matrix(a: csr_array, b: csr_array) -> bool:
+    return a is b or (
+        a.shape == b.shape
+        and all(_same(getattr(a, part), getattr(b, part)) for part in ("indptr", "indices", "data"))
+    )

@@ -1,0 +1,148 @@
+"""The direct interface: a problem from arrays, with no modelling language."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, issparse, sparray, spmatrix
+
+from dualdecomp.arrays import Index, Vector, canonical
+from dualdecomp.checks import check_matrices, check_vectors
+from dualdecomp.errors import ModelError, OptionError
+from dualdecomp.form import Form
+from dualdecomp.labels import ListedLabels
+from dualdecomp.options import parse_options
+from dualdecomp.result import Result
+
+Matrix = ArrayLike | sparray | spmatrix
+
+
+class Problem:
+    """Minimise ½ xᵀHx + qᵀx + constant with row_lower ≤ Gx ≤ row_upper and lower ≤ x ≤ upper.
+
+    The matrices may be dense or sparse, and a vector for H is its diagonal. A limit may be one
+    number for all. `names` and `row_names` appear in messages. The data is copied.
+    """
+
+    def __init__(
+        self,
+        *,
+        q: ArrayLike,
+        H: Matrix | None = None,
+        constant: float = 0.0,
+        G: Matrix | None = None,
+        row_lower: ArrayLike = -np.inf,
+        row_upper: ArrayLike = np.inf,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        names: Sequence[str] | None = None,
+        row_names: Sequence[str] | None = None,
+    ) -> None:
+        columns = np.size(q)
+        rows = _matrix("G", (0, columns) if G is None else _numbers("G", G), columns)
+        count = rows.shape[0]
+        self._labels = ListedLabels(
+            _names("names", names, columns), _names("row_names", row_names, count)
+        )
+        self._form = Form(
+            H=_hessian(H, columns),
+            q=_vector("q", q, columns),
+            constant=float(_vector("constant", constant, 1)[0]),
+            G=rows,
+            row_lower=_vector("row_lower", row_lower, count),
+            row_upper=_vector("row_upper", row_upper, count),
+            lower=_vector("lower", lower, columns),
+            upper=_vector("upper", upper, columns),
+        )
+        check_matrices(self._form, self._labels)
+        check_vectors(self._form, self._labels)
+        _check_symmetry(self._form.H, self._labels)
+
+
+def solve(problem: Problem, **options: Any) -> Result:
+    """Solve a problem. `blocks` is a list with the column numbers of each block."""
+    from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
+
+    started = time.perf_counter()
+    if not isinstance(problem, Problem):
+        raise ModelError(f"solve takes a dualdecomp.Problem, not a {type(problem).__name__}.")
+    if options.get("blocks") is not None:
+        options["blocks"] = _block_labels(options["blocks"], problem)
+    return solve_form(problem._form, parse_options(options), problem._labels, started=started)
+
+
+def _numbers(name: str, given: Any) -> Any:
+    try:
+        if not np.iscomplexobj(given):
+            return given if issparse(given) else np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"{name} must be an array of real numbers.")
+
+
+def _vector(name: str, given: ArrayLike, size: int) -> Vector:
+    values = _numbers(name, given)
+    if issparse(values) or values.shape not in ((), (size,)):
+        raise ModelError(f"{name} has the shape {values.shape}; it needs ({size},) or one number.")
+    return np.full(size, values)
+
+
+def _matrix(name: str, given: Any, columns: int) -> csr_array:
+    shape = given if isinstance(given, tuple) else given.shape
+    if len(shape) != 2 or shape[1] != columns:
+        raise ModelError(f"{name} has the shape {shape}; it needs {columns} columns, like q.")
+    return canonical(given)
+
+
+def _hessian(given: Matrix | None, columns: int) -> csr_array:
+    H = _numbers("H", 0.0 if given is None else given)
+    if H.ndim < 2:
+        steps = np.arange(columns + 1, dtype=np.int32)
+        return canonical((_vector("H", H, columns), steps[:-1].copy(), steps))
+    if H.shape != (columns, columns):
+        raise ModelError(f"H has the shape {H.shape}; it needs ({columns}, {columns}), to fit q.")
+    return canonical(H)
+
+
+def _check_symmetry(H: csr_array, labels: ListedLabels) -> None:
+    """Refuse one triangle given for the whole, and average away what is only rounding."""
+    if H.nnz == np.count_nonzero(H.diagonal()) or not (skew := (H - H.T).tocoo()).nnz:
+        return
+    size = np.sqrt(np.abs(H.diagonal()))
+    if (uneven := np.abs(skew.data) > 1e-10 * size[skew.row] * size[skew.col]).any():
+        i, j = skew.row[uneven.argmax()], skew.col[uneven.argmax()]
+        raise ModelError(
+            f"H is not symmetric: it has {H[i, j]:g} for {labels.column(i)} * {labels.column(j)}, "
+            f"but {H[j, i]:g} the other way round. Give both triangles, or (H + H.T) / 2."
+        )
+    even = canonical((H + H.T) / 2)
+    H.indptr, H.indices, H.data = even.indptr, even.indices, even.data
+
+
+def _names(name: str, given: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if given is not None and len(given) != size:
+        raise ModelError(f"{name} has {len(given)} entries; it needs {size}.")
+    return None if given is None else tuple(map(str, given))
+
+
+def _block_labels(blocks: Any, problem: Problem) -> Index:
+    columns = problem._form.columns
+    advice = f"Give a list of blocks, each a list of column numbers from 0 to {columns - 1}."
+    if not isinstance(blocks, Iterable):
+        raise OptionError(f"The option blocks is a {type(blocks).__name__}. {advice}")
+    label = np.full(columns, -1, np.int32)
+    for number, block in enumerate(blocks):
+        members = np.asarray(block)
+        if members.ndim != 1 or members.dtype.kind not in "iu" or not members.size:
+            raise OptionError(f"blocks[{number}] is not a list of whole numbers. {advice}")
+        if members.min() < 0 or members.max() >= columns:
+            raise OptionError(f"blocks[{number}] has a column that does not exist. {advice}")
+        if (twice := members[label[members] >= 0]).size:
+            raise OptionError(
+                f"{problem._labels.column(twice[0])} is in both blocks[{label[twice[0]]}] and "
+                f"blocks[{number}]. Put each column in one block at most."
+            )
+        label[members] = number
+    return label

@@ -1,0 +1,88 @@
+"""Solve a form: check it, plan, run the methods, and remember what a re-solve can use."""
+
+from typing import Any
+
+from dualdecomp.certificate.certifier import Certifier
+from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
+from dualdecomp.checks import check_vectors
+from dualdecomp.clock import Clock
+from dualdecomp.driver import Driver
+from dualdecomp.form import Form, Point
+from dualdecomp.labels import Labels, ListedLabels
+from dualdecomp.options import Options
+from dualdecomp.plan import Plan
+from dualdecomp.result import Result, Status
+from dualdecomp.schedule import stages
+
+_POSITIONS = ListedLabels()
+_AUXILIARY_TOL = 1e-9
+
+
+class Memory:
+    """What one model's solves pass on to each other. Nothing in it is used unchecked."""
+
+    def __init__(self) -> None:
+        self.plan: Plan | None = None
+        self.point: Point | None = None
+
+    def start(self, point: Point) -> None:
+        """Let the next solve start from a point of the form."""
+        self.point = point
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()  # a cache is not worth a stored format
+
+
+def solve_form(
+    form: Form,
+    options: Options,
+    labels: Labels = _POSITIONS,
+    memory: Memory | None = None,
+    started: float | None = None,
+) -> Result:
+    """Solve a form. `started` is the `time.perf_counter()` from which the time limit counts."""
+    clock, memory = Clock(options.time_limit, started), memory or Memory()
+    check_vectors(form, labels)
+    plan, memory.plan = memory.plan, None  # an interrupted renewal must leave nothing behind
+    if plan is None or not plan.renew(form, options.blocks):
+        plan = Plan(form, labels, options.blocks)
+    memory.plan, form = plan, plan.form
+    start, memory.point = _start(plan, memory.point) if options.warm_start else None, None
+
+    def find_interior(problem: Form) -> Result:
+        return _solve_auxiliary(problem, options, clock, Options.max_iters)
+
+    def explain(point: Point, thorough: bool) -> Diagnosis | None:
+        return diagnose(form, plan.curvature, point, investigate if thorough else None)
+
+    def investigate(problem: Form) -> Result:
+        result = _solve_auxiliary(problem, options, clock, driver.steps_left)
+        driver.count(result.iterations)
+        return result
+
+    certifier = Certifier(
+        form, plan.curvature, options.feasible, find_interior, options.tol, plan.matrices
+    )
+    driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
+    result = driver.run(stages(plan, options, labels, start))
+    if result.status is Status.OPTIMAL:
+        memory.start(Point(result.x.copy(), result.multipliers.copy(), result.bound_multipliers))
+    return result
+
+
+def _start(plan: Plan, point: Point | None) -> Point | None:
+    """Return the remembered point in the presolved form's terms, if it fits on every rank."""
+    form = plan.form
+    fits = point is not None and (point.x.size, point.y.size) == (form.columns, form.rows)
+    return plan.presolved.project(point) if form.ranks.all(fits) and point else None
+
+
+def _solve_auxiliary(form: Form, options: Options, clock: Clock, steps: int) -> Result:
+    """Solve a problem that is known to have a solution, within what is left of the limits."""
+    limit = None if options.time_limit is None else max(clock.left, 0.0)
+    options = Options(tol=_AUXILIARY_TOL, threads=options.threads, time_limit=limit)
+    plan = Plan(form, _POSITIONS, None)
+    certifier = Certifier(form, plan.curvature, tol=options.tol, matrices=plan.matrices)
+    driver = Driver(options, Clock(limit), plan.structure, certifier.assess, ranks=form.ranks)
+    driver.steps_left = steps
+    return driver.run(stages(plan, options, _POSITIONS, None))
