@@ -3,8 +3,8 @@
 from typing import Any
 
 from dualdecomp.errors import ModelError, OptionError
-from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
 from dualdecomp.problem import Problem, solve
+from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
 
 __version__ = "0.1.0"
 __all__ = [

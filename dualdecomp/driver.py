@@ -137,7 +137,9 @@ class Driver:
         method = stage.method
         with self._clock.phase("certificate"):
             dual_point = method.dual_point()
-            found = self._assess(stage.restore(method.point()), dual_point and stage.restore(dual_point))
+            found = self._assess(
+                stage.restore(method.point()), dual_point and stage.restore(dual_point)
+            )
         figures = found.objective, found.certificate.gap, found.certificate.violation
         line = Progress(self._iterations.total(), method.name, *figures, self._clock.elapsed)
         self._history.append(line)

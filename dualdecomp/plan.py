@@ -1,7 +1,7 @@
 """All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,7 +18,7 @@ from dualdecomp.structure.split import find_split
 from dualdecomp.structure.summary import summarise
 
 if TYPE_CHECKING:
-    from dualdecomp.methods.newton import Newton
+    from dualdecomp.methods.newton import Newton  # type: ignore[import-not-found, unused-ignore]
 
 
 class Plan:
@@ -71,7 +71,7 @@ class Plan:
         return True
 
 
-def _same(a: "np.ndarray | None", b: "np.ndarray | None") -> bool:
+def _same(a: Any, b: Any) -> bool:
     return a is b or (a is not None and b is not None and np.array_equal(a, b))
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from dualdecomp.labels import ListedLabels
 from dualdecomp.options import parse_options
 from dualdecomp.result import Result
 
-Matrix = ArrayLike | sparray | spmatrix
+Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 
 
 class Problem:

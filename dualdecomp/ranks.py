@@ -2,6 +2,8 @@
 
 from typing import TypeVar
 
+import numpy as np
+
 from dualdecomp.arrays import Vector
 
 Summand = TypeVar("Summand", float, Vector)
@@ -25,11 +27,11 @@ class Ranks:
         """Take the smallest part, entry by entry."""
         return -self.max(-part)
 
-    def any(self, holds: bool) -> bool:
+    def any(self, holds: bool | np.bool_) -> bool:
         """Tell whether something holds on at least one rank."""
         return self.max(float(holds)) > 0
 
-    def all(self, holds: bool) -> bool:
+    def all(self, holds: bool | np.bool_) -> bool:
         """Tell whether something holds on every rank."""
         return not self.any(not holds)
 

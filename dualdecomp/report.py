@@ -68,7 +68,9 @@ def _certificate_lines(result: Result) -> list[str]:
         return []
     bound = f"{certificate.lower_bound:.9g}"
     if math.isinf(certificate.lower_bound) and certificate.unbounded_columns:
-        bound += f" (no bound is known for {counted(len(certificate.unbounded_columns), 'variable')})"
+        bound += (
+            f" (no bound is known for {counted(len(certificate.unbounded_columns), 'variable')})"
+        )
     return [
         f"lower bound  {bound}",
         f"gap          {certificate.gap:.1e}",

@@ -68,7 +68,10 @@ def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
 def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
     from dualdecomp.methods.stated import stated_method
 
-    form, labels = plan.presolved.form, SelectedLabels(labels, plan.presolved.columns, plan.presolved.rows)
+    form, labels = (
+        plan.presolved.form,
+        SelectedLabels(labels, plan.presolved.columns, plan.presolved.rows),
+    )
     curvature = prove_curvature(form.H, labels)
     method = stated_method(form, options, curvature, plan.split.column_block, labels)
     return Stage(method, plan.presolved.restore, depth=1.0)

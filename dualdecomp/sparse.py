@@ -37,7 +37,9 @@ def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> c
 def transposed(matrix: csr_array, rows: Index, place: Index) -> Csr:
     """Return the chosen rows stored by column, with column j moved to `place[j]`."""
     entries = int(row_lengths(matrix)[rows].sum())
-    result = Csr(np.zeros(place.size + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries))
+    result = Csr(
+        np.zeros(place.size + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
+    )
     _scatter(unsigned(matrix), rows.view(np.uint32), place.view(np.uint32), result)
     return result._replace(indptr=result.indptr[:-1])
 

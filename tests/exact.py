@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
-from reference import make_form, solve_with_clarabel
 
 from dualdecomp.arrays import canonical
 from dualdecomp.form import Point
+from reference import make_form, solve_with_clarabel
 
 
 def rational(array):

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from exact import by_clarabel, nudged, planted, rational, rescaled
-from reference import make_form
 
 from dualdecomp import Status
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Cone, Cones, Point
+from exact import by_clarabel, nudged, planted, rational, rescaled
+from reference import make_form
 
 inf = np.inf
 

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 import pytest
-from reference import make_form, objective, solve_with_clarabel
 from scipy.optimize import lsq_linear
 
 from dualdecomp.blocks import pcd
@@ -17,6 +16,7 @@ from dualdecomp.certificate import apriori
 from dualdecomp.methods.inexact_dual import Inner
 from dualdecomp.methods.quadratic_dual import QuadraticDual
 from dualdecomp.methods.stated import ALGORITHMS
+from reference import make_form, objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("name", ["idg", "idfg"])
 
@@ -219,7 +219,7 @@ def test_pcd_keeps_its_linear_rate_and_its_count():
         form = make_form(c, H, lower=-1, upper=1)
         solver, best = dual_of(form, list(blocks)).pcd, box_minimiser(H, c, -1, 1)
         L = np.array([np.linalg.eigvalsh(H[blocks == b][:, blocks == b])[-1] for b in blocks])
-        assert solver.M == blocks.max() + 1
+        assert blocks.max() + 1 == solver.M
         table, least = solver.table(form.lower, form.upper), objective(form, best)
         error = objective(form, u) - least
         bound = L @ (u - best) ** 2 / 2 + error

@@ -46,8 +46,8 @@ def solve_chains(
     width = s.band.size // s.step.size - 1
     for block in range(chunk.row_start.size - 1):
         start, stop = np.uint64(chunk.column_start[block]), np.uint64(chunk.column_start[block + 1])
-        top = np.int64(chunk.row_start[block])
-        count = np.int64(chunk.row_start[block + 1]) - top
+        top = int(np.int64(chunk.row_start[block]))
+        count = int(np.int64(chunk.row_start[block + 1])) - top
         length, best, promised, give = 0.0, -np.inf, 0.0, 0.25
         for trial in range(_MAX_TRIALS):
             value, magnitude = _minimise(start, stop, top, count, columns, rows, A, width, s)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dualdecomp.arrays import Vector
 from dualdecomp.blocks.columns import Columns
 from dualdecomp.compiled import inlined, kernel, vector_kernel
 from dualdecomp.terms import Term, Terms
@@ -54,6 +55,25 @@ def solve_terms(start: int, stop: int, columns: Columns, terms: Terms) -> float:
 
 
 @kernel
+def add_term_derivatives(terms: Terms, x: Vector, gradient: Vector, curvature: Vector) -> None:
+    """Add the terms' derivatives. At a kink, take the slope that cancels most of the gradient."""
+    for j in range(x.size):
+        kind, p, scale = terms.kind[j], terms.parameter[j], terms.scale[j]
+        if kind == 0:
+            continue
+        u, weight = scale * x[j] + terms.shift[j], terms.weight[j] * scale
+        if kind == _ABS:
+            at_kink = abs(u) <= 1e-15 * abs(terms.shift[j])
+            slope, bend = min(max(-gradient[j] / weight, -1.0), 1.0) if at_kink else np.sign(u), 0.0
+        elif kind == _HUBER:
+            slope, bend = 2 * min(max(u, -p), p), 2.0
+        else:
+            slope, bend = _derivatives(kind, p, u if kind in (_EXP, _LOGISTIC) else max(u, _TINY))
+        gradient[j] += weight * slope
+        curvature[j] += weight * scale * bend
+
+
+@kernel
 def _find_root(kind: int, p: float, h: float, c: float, low: float, high: float, u: float) -> float:
     """Minimise φ(u) + ½hu² + cu by Newton steps, which a shrinking bracket keeps safe."""
     if kind not in (_EXP, _LOGISTIC):
@@ -90,6 +110,8 @@ def _derivatives(kind: int, p: float, u: float) -> tuple[float, float]:
         return math.exp(u), math.exp(u)
     if kind == _NEG_ENTROPY:
         return math.log(u) + 1, 1 / u
+    if kind == _NEG_LOG:
+        return -1 / u, 1 / (u * u)
     if kind == _LOGISTIC:
         share = 1 / (1 + math.exp(-u))
         return share, share * (1 - share)

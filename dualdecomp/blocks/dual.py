@@ -7,7 +7,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.budget import solve_budgets
 from dualdecomp.blocks.chain import Scratch, solve_chains
-from dualdecomp.blocks.closed_form import solve_parabolas, solve_terms
+from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
 from dualdecomp.blocks.columns import Columns, LocalRows
 from dualdecomp.blocks.coordinates import descend
 from dualdecomp.blocks.layout import Kind, Layout, Piece
@@ -34,7 +34,9 @@ class Dual:
         lower, upper = form.lower.take(order), form.upper.take(order)
         x = np.minimum(np.maximum(start.x.take(order), lower), upper)
         self.columns = Columns(layout.diagonal, x, self.q.copy(), lower, upper, x)
-        self._rows = LocalRows(form.row_lower.take(local), form.row_upper.take(local), start.y[local])
+        self._rows = LocalRows(
+            form.row_lower.take(local), form.row_upper.take(local), start.y[local]
+        )
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
         self.lower = self.summed(form.row_lower.take(priced))
@@ -70,8 +72,9 @@ class Dual:
         """Return how far each column gives way to a unit of price, near the last minimiser."""
         if self.terms is None:
             return self.columns.softness
-        bend = np.zeros(self.q.size)
-        return 1 / (self.columns.curvature + bend)
+        curvature = self.columns.curvature.copy()
+        add_term_derivatives(self.terms, self.columns.x, np.zeros(curvature.size), curvature)
+        return 1 / np.maximum(curvature, 1e-100)
 
     def summed(self, rows: Vector) -> Vector:
         """Add the other ranks' parts to the shared entries of a vector over the priced rows."""
@@ -90,7 +93,7 @@ class Dual:
         if layout.off_diagonal:
             gradient += self._pull
         if self.terms is not None:
-            gradient = _with_terms(self.terms, x, gradient)
+            add_term_derivatives(self.terms, x, gradient, np.zeros(x.size))
         held = np.where(gradient > 0, self.columns.lower, self.columns.upper) == x
         point.z[layout.columns] = -gradient * held
         return point

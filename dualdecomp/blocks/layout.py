@@ -57,7 +57,7 @@ class Layout:
         bands = find_bands(form, split)
         exact = _exact_blocks(form, split, bands, kind)
         #: The form's columns in our order.
-        self.columns, chunk, kinds = _side_by_side(form, split, bands.count * exact, kind)
+        self.columns, chunk, kinds = _side_by_side(form, split, bands.height * exact, kind)
         #: The rows that are solved inside their blocks, in our order, and those that get a price.
         self.local, rank = _local_rows(bands, exact)
         self.priced = where(positions(self.local, form.rows) < 0)
@@ -67,7 +67,7 @@ class Layout:
         self.A = transposed(form.G, self.local, place)
         self.coefficient = np.zeros(form.columns)  # of a column in its block's only row
         add_product(self.A, np.ones(self.local.size), self.coefficient)
-        self.longest_chain = int(bands.count.max(initial=0, where=exact))
+        self.longest_chain = int(bands.height.max(initial=0, where=exact))
         self.band = int(bands.width.max(initial=0, where=exact))
         self.A_in_block = self.A._replace(indices=rank.take(self.A.indices.view(np.int32)))
         self.diagonal: Vector = form.H.diagonal().take(self.columns)
@@ -103,9 +103,9 @@ def _between(whole: Chunk, first: int, stop: int) -> Chunk:
 
 def _exact_blocks(form: Form, split: Split, bands: Bands, kind: Index) -> Mask:
     """Mark the blocks that keep their rows. The rows of the others are priced."""
-    exact: Mask = (bands.count > 0) & (bands.count <= _LONGEST_CHAIN) & (bands.width <= WIDEST)
+    exact: Mask = (bands.height > 0) & (bands.height <= _LONGEST_CHAIN) & (bands.width <= WIDEST)
     exact[split.column_block[kind != Kind.PARABOLA]] = False
-    local = bands.count.sum(where=exact)
+    local = bands.height.sum(where=exact)
     if 4 * local < 3 * form.rows and form.rows - local > FEW_PRICES:
         exact[:] = False  # the prices would be no easier to find, and each step would cost more
     return exact
@@ -130,7 +130,7 @@ def _side_by_side(
 
 def _local_rows(bands: Bands, exact: Mask) -> tuple[Index, Unsigned]:
     """Return the budgets' rows and then the chains', with each one's position in its block."""
-    in_budget, in_chain = exact & (bands.count == 1), exact & (bands.count > 1)
-    order = np.concatenate([where(mask.repeat(bands.count)) for mask in (in_budget, in_chain)])
-    block_start = (bands.count.cumsum() - bands.count).repeat(bands.count)
+    in_budget, in_chain = exact & (bands.height == 1), exact & (bands.height > 1)
+    order = np.concatenate([where(mask.repeat(bands.height)) for mask in (in_budget, in_chain)])
+    block_start = (bands.height.cumsum() - bands.height).repeat(bands.height)
     return bands.rows.take(order), (order - block_start.take(order)).astype(np.uint32)

@@ -1,6 +1,5 @@
 """Remove the columns whose value is plain: the box is a point, or nothing opposes a bound."""
 
-
 import numpy as np
 
 from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned, where
@@ -38,7 +37,8 @@ class FixedColumns:
         add_product(self._fixed_G, values, activity)
         slope = form.q.take(self._fixed) + pull.take(self._fixed) / 2
         self._values = values
-        return form.changed(H=self._H,
+        return form.changed(
+            H=self._H,
             q=(form.q + pull).take(self.columns),
             constant=form.constant + dot(slope, values),
             G=self._G,
@@ -60,7 +60,8 @@ class FixedColumns:
 
 
 def _is_linear(form: Form) -> Mask:
-    return row_lengths(form.H) == 0
+    linear: Mask = row_lengths(form.H) == 0
+    return linear
 
 
 def _plain_values(form: Form, linear: Mask) -> Vector:

@@ -39,7 +39,7 @@ def intersect(multiples: Multiples, offset: Vector, sources: Limits, own: Limits
 def share_out(
     multiples: Multiples, offset: Vector, sources: Limits, own: Limits, multipliers: Vector
 ) -> Vector:
-    """Move each multiplier, in place, to the item whose limit is the tightest, and return theirs."""
+    """Move each multiplier, in place, to the item with the tightest limit, and return theirs."""
     shares = np.zeros(multiples.source.size)
     _share_out(multiples, offset, sources, own, multipliers, shares)
     return shares
@@ -69,7 +69,9 @@ def _share_out(
     multipliers: Vector,
     shares: Vector,
 ) -> None:
-    tightest = np.empty(multipliers.size)  # on the multiplier's side, signed so that less is tighter
+    tightest = np.empty(
+        multipliers.size
+    )  # on the multiplier's side, signed so that less is tighter
     holder = np.empty(multipliers.size, np.int32)
     for j in range(multipliers.size):
         tightest[j] = own.upper[j] if multipliers[j] > 0 else -own.lower[j]

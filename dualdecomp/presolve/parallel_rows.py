@@ -4,7 +4,6 @@ A row that is a multiple of a total which an equality names, as in `load == sum(
 `sum(x) <= limit`, becomes a bound on that total.
 """
 
-
 import numpy as np
 
 from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
@@ -58,7 +57,8 @@ class ParallelRows:
         rows, kept, box = self._limits(form)
         kept = intersect(self._ranges, self._no_offset, rows, kept)
         box = intersect(self._bounds, self._offset, rows, box)
-        return form.changed(G=self._G,
+        return form.changed(
+            G=self._G,
             row_lower=kept.lower,
             row_upper=kept.upper,
             lower=box.lower,
@@ -118,7 +118,9 @@ def _match_rows(
         key = length
         for k in range(0, length, 1 + length // 16):  # a sample tells most rows apart
             p = _entry(body, k)
-            key = key * 1_000_003 + G.indices[p] + (np.float64(G.data[p] / head).view(np.int64) >> 9)
+            key = (
+                key * 1_000_003 + G.indices[p] + (np.float64(G.data[p] / head).view(np.int64) >> 9)
+            )
         slot = ((key ^ key >> 29) * 0x2545F4914F6CDD1D >> 32) & (table.size - 1)
         for _ in range(32):  # giving up only leaves a row unmerged
             if table[slot] < 0:

@@ -1,6 +1,5 @@
 """Turn one-entry rows into bounds, and drop the rows that have no entry."""
 
-
 import numpy as np
 
 from dualdecomp.arrays import Mask, where
@@ -30,7 +29,8 @@ class ShortRows:
 
     def reduce(self, form: Form) -> Form:
         box = intersect(self._bounds, self._offset, *_limits(form))
-        return form.changed(G=self._G,
+        return form.changed(
+            G=self._G,
             row_lower=form.row_lower.take(self.rows),
             row_upper=form.row_upper.take(self.rows),
             lower=box.lower,

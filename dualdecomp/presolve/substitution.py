@@ -3,7 +3,6 @@
 This gives `sum_squares(x - a)` its curvature back.
 """
 
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -64,7 +63,8 @@ class Substitution:
         shift = spread(self._shift, self._t.source, form.columns)
         gradient = _gradient(form, shift)
         box = intersect(self._t, self._shift, *self._boxes(form))
-        return form.changed(H=self._H,
+        return form.changed(
+            H=self._H,
             q=self._gather(self._slope * gradient),
             constant=form.constant + dot(form.q + gradient, shift) / 2,
             G=self._G,

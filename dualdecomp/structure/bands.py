@@ -16,7 +16,7 @@ _NARROW = 2  # no reordering is sought for a band this narrow
 
 class Bands(NamedTuple):
     rows: Index  #: the local rows, block by block
-    count: Index  #: of each block's rows
+    height: Index  #: how many rows each block has
     width: Index  #: for each block, the farthest that two rows with a common column are apart
 
 
@@ -38,7 +38,7 @@ def find_bands(form: Form, split: Split) -> Bands:
 def _measure(form: Form, split: Split, local: Index) -> Bands:
     order, start = grouped(split.row_block.take(local), split.blocks)
     bands = Bands(local.take(order), np.diff(start), np.zeros(split.blocks, np.int32))
-    if bands.count.max(initial=0) > 1:
+    if bands.height.max(initial=0) > 1:
         first_seen = np.full(form.columns, bands.rows.size, np.int32)
         _widths(unsigned(form.G), bands.rows, split.row_block, first_seen, bands.width)
     return bands

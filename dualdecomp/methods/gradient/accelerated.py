@@ -5,8 +5,6 @@
 The count k starts again when the gradient turns against the momentum.
 """
 
-import numpy as np
-
 from dualdecomp.arrays import Vector
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import vector_kernel

@@ -60,6 +60,8 @@ class Gradient:
         return taken
 
     def point(self) -> Point:
+        if not self._dual.work:  # only a minimiser is sure to lie in the terms' domains
+            self._dual.evaluate(self._ascent.prices)
         return self._dual.point(self._ascent.prices)
 
     def dual_point(self) -> None:

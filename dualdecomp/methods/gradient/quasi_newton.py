@@ -81,7 +81,10 @@ class QuasiNewton(Ascent):
             slope = dot(self.evaluation.activity - limit, move) / promised
             gain = dual.form.ranks.sum(self.evaluation.value) - start - dot(limit, move)
             if not (slope >= 0 or gain >= 1e-4 * promised or (slope > -0.9 and gain > -noise)):
-                length, long = short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))), length
+                length, long = (
+                    short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))),
+                    length,
+                )
             elif slope > 0.9 and long == np.inf and (move != -origin).any(where=direction != 0):
                 length, short = length * min(10.0, 1 / max(1 - slope, 0.1)), length
             else:
