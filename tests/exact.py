@@ -88,4 +88,4 @@ def rescaled(form, row_scale, column_scale, cost_scale=1.0):
 def by_clarabel(form):
     """Stands in for the solver where the certificate wants an auxiliary problem solved."""
     _, point = solve_with_clarabel(form)
-    return SimpleNamespace(x=point.x, multipliers=point.y, bound_multipliers=point.z)
+    return SimpleNamespace(status=None, x=point.x, multipliers=point.y, bound_multipliers=point.z)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dualdecomp.arrays import Csr, Vector, dot
-from dualdecomp.certificate.evaluation import Evaluation
+from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
@@ -31,9 +31,7 @@ class Yardstick:
     def error(self, at: Evaluation, dual: Evaluation, bound: float) -> float:
         """Return the largest of the three measures for the point `at` and the prices of `dual`."""
         price, terms, rows = self._violations(at, dual.point.y)
-        value = abs(at.objective)
-        stake = min(value, max(10 * at.variation, 1e-3 * _RESOLUTION * value))
-        stake = max(stake, _RESOLUTION * (terms + at.magnitude))
+        stake = max(self._stake(at), _RESOLUTION * (terms + at.magnitude))
         gap = self.estimated_gap(at, dual)
         proven = at.objective - bound - 8 * (at.objective_rounding + dual.objective_rounding)
         if proven <= _WEAK * gap:
@@ -63,17 +61,24 @@ class Yardstick:
         return abs(at.objective - dual.objective + self._ranks.sum(gap))
 
     @cached_property
-    def lengths(self) -> Vector:
+    def _lengths(self) -> Vector:
         return column_lengths(self._view)
 
     @cached_property
     def _row_floors(self) -> Vector:
-        return np.minimum(_ROW_SHARE * row_lengths(self._view, self.lengths), _ROW_CEILING)
+        return np.minimum(_ROW_SHARE * row_lengths(self._view, self._lengths), _ROW_CEILING)
 
     @cached_property
     def _cost_floor(self) -> float:
-        least = _least_cost(self._view.matrices.H, self._view.form.q, self.lengths)
-        return min(_COST_SHARE * self._ranks.min(least), _COST_CEILING)
+        least, most = _cost_range(self._view.matrices.H, self._view.form.q, self._lengths)
+        cost = max(self._ranks.min(least), _RESOLUTION * self._ranks.max(most))
+        return min(_COST_SHARE * cost, _COST_CEILING)
+
+    def _stake(self, at: Evaluation) -> float:
+        """Return the objective's size, less what only a constant or an offset adds to it."""
+        value, constant = abs(at.objective), self._ranks.sum(self._view.form.constant)
+        cancelled = min(CANCELLATION * abs(at.objective - constant), 1.0)
+        return min(value, max(10 * at.variation, cancelled, 1e-3 * _RESOLUTION * value))
 
     def _violations(self, at: Evaluation, y: Vector) -> tuple[float, float, float]:
         """Return Σ |y| violation, Σ |y| size, and the largest relative violation."""
@@ -91,7 +96,7 @@ class Yardstick:
         worst, largest = _weigh_columns(residual, size, x, origin, size, 0.0, 0.0, 0.0)
         if ranks.max(worst) > self._tol:
             floors = stake, ranks.max(largest), self._cost_floor
-            worst = _weigh_columns(residual, size, x, origin, self.lengths, *floors)[0]
+            worst = _weigh_columns(residual, size, x, origin, self._lengths, *floors)[0]
         return ranks.max(worst)
 
 
@@ -148,13 +153,14 @@ def _column_slackness(
 
 
 @kernel
-def _least_cost(H: Csr, q: Vector, length: Vector) -> float:
-    least = np.inf
+def _cost_range(H: Csr, q: Vector, length: Vector) -> tuple[float, float]:
+    """Return the least and the most that a column with a cost adds, at its length."""
+    least, most = np.inf, 0.0
     for j in range(q.size):
         cost = abs(q[j]) * length[j]
         for p in range(H.indptr[j], H.indptr[j + 1]):
             if H.indices[p] == j:
                 cost += abs(H.data[p]) * length[j] ** 2
         if cost > 0:
-            least = min(least, cost)
-    return least
+            least, most = min(least, cost), max(most, cost)
+    return least, most

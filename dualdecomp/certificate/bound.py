@@ -10,9 +10,19 @@ and the last sum is minimised over a box one column at a time.
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Mask, Vector
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation
-from dualdecomp.certificate.view import Box, View
+from dualdecomp.certificate.transfer import transfer_slopes
+from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
+
+
+def best_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
+    """Like `lower_bound`, but let equalities relieve the columns that would make it infinite."""
+    bound, loss = lower_bound(view, at, box)
+    if bound > -np.inf:
+        return bound, loss
+    return lower_bound(view, transfer_slopes(view, at, loss == np.inf), box)
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:

@@ -7,11 +7,16 @@ import numpy as np
 
 from dualdecomp.arrays import EPSILON, Vector
 from dualdecomp.certificate.accuracy import Yardstick
-from dualdecomp.certificate.bound import lower_bound
-from dualdecomp.certificate.evaluation import admissible, evaluate
+from dualdecomp.certificate.bound import best_bound
+from dualdecomp.certificate.cutoff import cut_off
+from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
+from dualdecomp.certificate.feasibility import is_feasible
+from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Certificate, Result
+
+_ROUNDS = 3  # of cutting off and propagating
 
 
 class Assessment(NamedTuple):
@@ -22,7 +27,13 @@ class Assessment(NamedTuple):
 
 
 class Certifier:
-    """Assesses the points of one form, and remembers the best lower bound among them."""
+    """Assesses the points of one form, and remembers the best lower bound among them.
+
+    H - diag(`curvature`) must be semidefinite. With `feasible`, points are moved until they meet
+    every inequality, towards an interior point that `solve` finds. Work that cannot matter at
+    `tol` is skipped, so an error below `tol` may be overstated. Forms with the same matrix
+    objects can share their `matrices`.
+    """
 
     def __init__(
         self,
@@ -33,31 +44,68 @@ class Certifier:
         tol: float = 1e-6,
         matrices: Matrices | None = None,
     ) -> None:
-        self._view = View.of(form, matrices or Matrices.of(form, curvature))
-        self._feasible, self._solve, self._tol = feasible, solve, tol
-        self._yardstick = Yardstick(self._view, tol)
+        self._view = View.of(form, matrices or Matrices(form, curvature))
+        self._tol, self._yardstick = tol, Yardstick(self._view, tol)
+        self._blender = Blender(self._view, solve) if feasible else None
         self._bound = -np.inf
-
-    def renewed(self, form: Form) -> "Certifier":
-        """Return a certifier for a form with the same matrix objects."""
-        matrices = self._view.matrices
-        return Certifier(form, matrices.curvature, self._feasible, self._solve, self._tol, matrices)
+        # Every point of a problem without an objective is priced exactly by zero.
+        self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
 
     def assess(self, point: Point, dual_point: Point | None = None) -> Assessment:
         """Judge `point`, with the prices and the bound of `dual_point` if there is one."""
-        view = self._view
-        at = dual = evaluate(view, admissible(view, point))
-        if dual_point is not None:
-            dual = evaluate(view, admissible(view, dual_point))
-        bound, loss = lower_bound(view, dual, view.box)
-        self._bound = max(self._bound, bound)
-        violation = view.form.ranks.max(float(at.rows.excess.max(initial=0.0)))
+        ranks = self._view.form.ranks
+        at, in_domain = self._evaluate(point)
+        dual = at if dual_point is None else self._evaluate(dual_point)[0]
+        proof = at
+        if self._blender and (inside := self._blender.blend(at.point.x)):
+            proof = inside
+            if ranks.any(not np.array_equal(inside.point.x, at.point.x)):
+                at, in_domain = self._evaluate(dual.point._replace(x=inside.point.x))
+        feasible = in_domain and is_feasible(self._view, proof)
+        unbounded = self._raise_bound(at, dual)
+        error = self._yardstick.error(at, dual, self._bound)
+        gap = max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding
+        violation = 0.0 if feasible else ranks.max(float(at.rows.excess.max(initial=0.0)))
+        if not (in_domain and gap >= 0 and violation >= 0):
+            gap, violation, error = np.inf, np.inf, 1 + error
+        elif self._blender and self._blender.undecided and not feasible:
+            error += 1
         certificate = Certificate(
             lower_bound=self._bound,
-            gap=max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding,
+            gap=gap,
             violation=violation,
-            feasible=violation == 0,
-            unbounded_columns=tuple(np.flatnonzero(loss == np.inf).tolist()),
+            feasible=feasible,
+            unbounded_columns=unbounded,
         )
-        error = self._yardstick.error(at, dual, self._bound)
-        return Assessment(Point(at.point.x, *dual.point[1:]), at.objective, certificate, error)
+        return Assessment(dual.point._replace(x=at.point.x), at.objective, certificate, error)
+
+    def _evaluate(self, point: Point) -> tuple[Evaluation, bool]:
+        """Evaluate what the user would see; also tell whether it lies in every term's domain."""
+        form, in_domain = self._view.form, True
+        x, y, z = admissible(self._view, point)
+        if self._costless:
+            y[:], z[:] = 0.0, 0.0
+        if form.defines is not None:
+            x, in_domain = self._view.matrices.auxiliary.attempt(form, x)
+        return evaluate(self._view, Point(x, y, z)), form.ranks.all(in_domain)
+
+    def _raise_bound(self, at: Evaluation, dual: Evaluation) -> tuple[int, ...]:
+        """Improve the bound with `dual`; if it stays infinite, return the columns to blame.
+
+        Either the optimum is above some ceiling, or it lies among the points below the ceiling.
+        So the smaller of the ceiling and a bound over those points is a bound, feasible or not.
+        """
+        view, box = self._view, self._view.box
+        bound, loss = best_bound(view, dual, box)
+        ceiling = at.objective + abs(at.objective) / 8 + at.variation
+        enough = at.objective - self._tol * abs(at.objective) / 10
+        if bound < enough:
+            enough -= 2 * self._yardstick.estimated_gap(at, dual)
+        for _ in range(_ROUNDS):
+            if not max(bound, self._bound) < enough:
+                break
+            box = view.implied(cut_off(view, box, ceiling))
+            tighter, loss = best_bound(view, dual, box)
+            bound = max(bound, min(tighter, ceiling))
+        self._bound = max(self._bound, bound)
+        return () if self._bound > -np.inf else tuple(np.flatnonzero(loss == np.inf).tolist())

@@ -80,7 +80,7 @@ def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
 def _find_ray(
     form: Form, curvature: Vector, x: Vector, solve: Callable[[Form], Result] | None
 ) -> Vector | None:
-    view = View.of(form, Matrices.of(form, curvature))
+    view = View.of(form, Matrices(form, curvature))
     downhill = np.where(form.q < 0, view.box.upper == np.inf, view.box.lower == -np.inf)
     if not form.ranks.any(bool((downhill & (form.q != 0) & (curvature <= 0)).any())):
         return None

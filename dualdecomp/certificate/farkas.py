@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector, canonical, dot, where
-from dualdecomp.certificate.bound import lower_bound
-from dualdecomp.certificate.enclosure import Propagator
+from dualdecomp.certificate.bound import best_bound, lower_bound
+from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
-from dualdecomp.certificate.view import HUGE, Box, Matrices, View
+from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 
 #: Rows that miss each other by less than this share of their size differ only by rounded data.
@@ -31,7 +31,7 @@ def without_objective(form: Form) -> View:
     """View the form's constraints alone."""
     zero = np.zeros(form.columns)
     form = replace(form, H=canonical(form.H.shape), q=zero, constant=0.0)
-    return View.of(form, Matrices.of(form, zero))
+    return View.of(form, Matrices(form, zero))
 
 
 def crossed_bounds(view: View) -> Farkas | None:
@@ -73,11 +73,9 @@ def _verify(view: View, at: Evaluation) -> Farkas | None:
     at = _polish(view, at)
     if (cancelling := _shortfall(view, at, tolerance(view.form))) is None:
         return None
-    form, matrices = view.form, view.matrices
-    y, z = at.point.y.copy(), np.zeros(form.columns)
+    y, z = at.point.y.copy(), np.zeros(view.form.columns)
     _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
-    box = Propagator(form, matrices.is_bound | matrices.is_shared).tighten(view, view.box)
-    return Farkas(y, z, proved=lower_bound(view, at, box)[0] > 0)
+    return Farkas(y, z, proved=best_bound(view, at, view.implied(view.box))[0] > 0)
 
 
 def _shortfall(view: View, at: Evaluation, tol: float) -> Mask | None:

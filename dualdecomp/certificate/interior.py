@@ -1,16 +1,18 @@
 """Find a point strictly inside the inequalities, and move a nearly feasible one towards it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from dualdecomp.arrays import Mask, Vector
+from dualdecomp.arrays import EPSILON, Mask, Vector, where
+from dualdecomp.certificate.box import tight_box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import user_excess
 from dualdecomp.certificate.relaxation import relax, row_widths
-from dualdecomp.certificate.view import Matrices, View, tight_box
+from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
-from dualdecomp.result import Result
+from dualdecomp.result import Result, Status
 
 _EQUALITY_TOLERANCE = 1e-6
 
@@ -20,7 +22,7 @@ def find_interior(form: Form, solve: Callable[[Form], Result]) -> Vector | None:
 
     Bounds and one-entry rows hold, perhaps without room. Equalities hold to a tolerance.
     """
-    inside = Blender(View.of(form, Matrices.of(form, np.zeros(form.columns))), solve).interior()
+    inside = Blender(View.of(form, Matrices(form, np.zeros(form.columns))), solve).interior()
     return None if inside is None else inside.point.x
 
 
@@ -29,9 +31,10 @@ class Blender:
 
     def __init__(self, view: View, solve: Callable[[Form], Result] | None) -> None:
         self._view, self._solve = view, solve
-        self._box = tight_box(view.form, view.matrices, outwards=False)
+        self._box = tight_box(view.form, view.matrices.is_bound, outwards=False)
         self._inequality = view.limits.lower != view.limits.upper
         self._interior: Evaluation | None = None
+        self.undecided = False  #: a limit cut the search for an interior point short
 
     def blend(self, x: Vector) -> Evaluation | None:
         """Return a point near `x` that is proved to meet the inequalities, if there is one."""
@@ -43,8 +46,9 @@ class Blender:
         # Rows are convex, so this share of the way clears the excess and some rounding besides.
         x, excess, room = at.point.x, user_excess(self._view, at), -inside.rows.excess
         need = excess + 4 * (at.rows.rounding + inside.rows.rounding)
-        rows = self._inequality & (need > 0) & (room > 0)
-        share = float((need[rows] / (excess + room)[rows].clip(need[rows])).max(initial=1e-16))
+        rows = where(self._soft & (need > 0) & (need < np.inf))
+        need, span = need[rows], excess[rows] + room[rows]
+        share = float((need / np.maximum(span, need)).max(initial=EPSILON))
         share = 1.001 * self._view.form.ranks.max(share)
         while share < 1:
             if self._holds(at := self._evaluate(x + share * (inside.point.x - x))):
@@ -55,26 +59,32 @@ class Blender:
     def interior(self) -> Evaluation | None:
         """Return the point with the most room, solving for it at most once."""
         if self._solve is not None:
-            view, soft, solve = self._view, self._soft_rows(), self._solve
+            view, solve = self._view, self._solve
             self._solve = None
             width = row_widths(view)
             narrowed = np.minimum(width, (view.limits.upper - view.limits.lower) / 2)
-            relaxation = relax(view, soft, narrowed)
-            at = self._evaluate(relaxation.restore(solve(relaxation.form)).x)
-            slack = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size) * ~self._inequality
-            slack[: soft.size][soft] = -at.rows.rounding[: soft.size][soft] - 1e-300
-            if view.form.ranks.all(bool((at.rows.excess <= slack).all())) and self._holds(at):
+            relaxation = relax(view, self._soft[: view.form.linear_rows], narrowed)
+            result = solve(relaxation.form)
+            at = self._evaluate(relaxation.restore(result).x)
+            allowed = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size)
+            fits = at.rows.excess < np.where(self._soft, -at.rows.rounding, allowed)
+            if view.form.ranks.all(bool(fits.all())) and self._holds(at):
                 self._interior = at
+            else:
+                self.undecided = result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
         return self._interior
 
-    def _soft_rows(self) -> Mask:
-        """Clipping meets a one-entry row, unless an equality defines its column."""
+    @cached_property
+    def _soft(self) -> Mask:
+        """The rows that need room. Clipping meets a bound, unless an equality sets its column."""
         form, clipped = self._view.form, self._view.matrices.is_bound.copy()
         if form.defines is not None:
             defined = form.defines[~self._inequality]
             clipped[clipped] = ~np.isin(form.G.indices[form.G.indptr[:-1][clipped]], defined)
-        soft: Mask = self._inequality & ~clipped
-        return soft[: form.linear_rows]
+        soft: Mask = self._inequality & ~clipped & (np.diff(form.G.indptr) > 0)
+        soft[form.shared] = self._inequality[form.shared]
+        soft[form.linear_rows :] = True
+        return soft
 
     def _evaluate(self, x: Vector) -> Evaluation:
         point = Point(x.clip(*self._box), np.zeros(self._view.form.rows), np.zeros(x.size))

@@ -3,10 +3,12 @@
 import numpy as np
 
 from dualdecomp.arrays import Csr, Vector
-from dualdecomp.certificate.view import HUGE, View
+from dualdecomp.certificate.box import HUGE, Box
+from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 
 _SWEEPS = 8
+_NOISE = 1e-11  # a length this small beside the others is a zero that was rounded
 
 
 def column_lengths(view: View) -> Vector:
@@ -17,8 +19,11 @@ def column_lengths(view: View) -> Vector:
     """
     form, matrices = view.form, view.matrices
     length = np.empty(form.columns)
-    _own_lengths(matrices.H, form.q, *view.box, length)
-    _row_lengths(matrices.G, *view.limits, length)
+    data = matrices.H, matrices.G, form.q, view.box, view.limits
+    shortest, longest = _least_lengths(*data, 0.0, length)
+    if shortest <= (noise := _NOISE * min(longest, 100.0)):
+        _least_lengths(*data, noise, length)
+    _inherit(matrices.G, length)
     return length
 
 
@@ -32,29 +37,36 @@ def row_lengths(view: View, length: Vector) -> Vector:
 
 
 @kernel
-def _own_lengths(H: Csr, q: Vector, lower: Vector, upper: Vector, length: Vector) -> None:
+def _least_lengths(
+    H: Csr, G: Csr, q: Vector, box: Box, limits: Box, noise: float, length: Vector
+) -> tuple[float, float]:
+    """Give each column its least length above `noise`; return the extremes of all lengths seen."""
+    shortest, longest = np.inf, 0.0
     for j in range(q.size):
-        least = np.inf
-        for size in (abs(lower[j]), abs(upper[j]), upper[j] - lower[j]):
-            if 0 < size < HUGE:
-                least = min(least, size)
+        centre = 0.0
         for p in range(H.indptr[j], H.indptr[j + 1]):
-            if H.indices[p] == j and q[j] != 0:
-                least = min(least, abs(q[j] / H.data[p]))
-        length[j] = least
+            if H.indices[p] == j:
+                centre = abs(q[j] / H.data[p])
+        length[j] = np.inf
+        for own in (abs(box.lower[j]), abs(box.upper[j]), box.upper[j] - box.lower[j], centre):
+            if noise < own < HUGE:
+                length[j], longest = min(length[j], own), max(longest, own)
+        shortest = min(shortest, length[j])
+    for i in range(limits.lower.size):
+        low, high = abs(limits.lower[i]), abs(limits.upper[i])
+        limit = max(low if low < HUGE else 0.0, high if high < HUGE else 0.0)
+        if limit > 0:
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                size = limit / abs(G.data[p])
+                if size > noise:
+                    length[G.indices[p]] = min(length[G.indices[p]], size)
+                    shortest, longest = min(shortest, size), max(longest, size)
+    return shortest, longest
 
 
 @kernel
-def _row_lengths(G: Csr, lower: Vector, upper: Vector, length: Vector) -> None:
-    rows = lower.size
-    for i in range(rows):
-        limit = max(
-            abs(lower[i]) if lower[i] > -HUGE else 0, abs(upper[i]) if upper[i] < HUGE else 0
-        )
-        if limit > 0:
-            for p in range(G.indptr[i], G.indptr[i + 1]):
-                length[G.indices[p]] = min(length[G.indices[p]], limit / abs(G.data[p]))
-    missing = 0
+def _inherit(G: Csr, length: Vector) -> None:
+    rows, missing = G.indptr.size - 1, 0
     for j in range(length.size):
         missing += length[j] == np.inf
     for sweep in range(_SWEEPS):

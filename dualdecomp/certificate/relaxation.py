@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.arrays import Index, Mask, Vector, canonical, where
+from dualdecomp.certificate.box import HUGE
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
-from dualdecomp.certificate.view import HUGE, View
+from dualdecomp.certificate.view import View
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.result import Result
 

@@ -1,13 +1,12 @@
-"""Boxes that hold every feasible point, or every one that is at least as good as a given value."""
+"""The bounds that the rows imply, rounded outwards."""
 
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, canonical, unsigned
-from dualdecomp.certificate.bound import column_losses
-from dualdecomp.certificate.view import HUGE, Box, View
+from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, canonical, unsigned, where
+from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Cone, Cones, Form
 
@@ -16,7 +15,24 @@ class Propagator:
     """Derives bounds from the rows. Each cone row gets a slack column, after the form's own."""
 
     def __init__(self, form: Form, skipped: Mask) -> None:
-        self._G, self._cones, self._skipped = form.G, form.cones, skipped
+        self._G, self._cones, self._defines = form.G, form.cones, form.defines
+        self._skipped = skipped
+
+    @cached_property
+    def _pairs(self) -> tuple[Index, Index, Vector]:
+        """Rows whose sum or difference may leave one column: t ≥ ±u, and a rotated cone's two."""
+        linear, cones = self._G.shape[0] - self._cones.rows, self._cones
+        rows = where(self._defines[:linear] >= 0) if self._defines is not None else cones.start[:0]
+        column = rows if self._defines is None else self._defines[rows]
+        order = np.argsort(column, kind="stable")
+        twins = where(np.diff(column[order]) == 0)
+        rotated = (cones.kind == Cone.SECOND_ORDER) & (np.diff(cones.start) > 1)
+        heads = cones.start[:-1][rotated] + np.int32(linear)
+        return (
+            np.concatenate([rows[order[twins]], heads, heads]),
+            np.concatenate([rows[order[twins + 1]], heads + 1, heads + 1]),
+            np.repeat([1.0, -1.0], [twins.size + heads.size, heads.size]),
+        )
 
     @cached_property
     def _rows(self) -> tuple[Csr, Mask]:
@@ -27,9 +43,9 @@ class Propagator:
         matrix = canonical(sp.block_array([[self._G, identity], [None, facts]]))
         return unsigned(matrix), np.r_[self._skipped, np.zeros(facts.shape[0], np.bool_)]
 
-    def tighten(self, view: View, box: Box) -> Box:
+    def tighten(self, form: Form, limits: Box, box: Box) -> Box:
         """Return a box within `box` that has all of its feasible points."""
-        (matrix, skipped), form, limits = self._rows, view.form, view.limits
+        matrix, skipped = self._rows
         if slacks := form.cones.rows:
             facts, free = np.zeros(skipped.size - form.rows), np.full(slacks, np.inf)
             limits = Box(
@@ -39,6 +55,7 @@ class Propagator:
             lower, upper = np.r_[box.lower, -free], np.r_[box.upper, free]
         else:
             lower, upper = box.lower.copy(), box.upper.copy()
+        _add_pairs(unsigned(form.G), *self._pairs, form.row_upper, lower, upper)
         rows = np.empty((4, skipped.size), np.int32)
         waiting = np.full(lower.size, -1, np.int32), np.empty((matrix.data.size, 2), np.int32)
         _propagate(matrix, skipped, *limits, lower, upper, rows, *waiting)
@@ -59,37 +76,26 @@ def _linear_facts(cones: Cones) -> sp.csr_array:
     return sp.vstack(facts, format="csr")
 
 
-def cut_off(view: View, box: Box, ceiling: float) -> Box:
-    """Return a box within `box` that has all of its points whose objective is at most `ceiling`.
-
-    The objective is at least constant + Σ (qⱼ xⱼ + mⱼ xⱼ² / 2), so each term has only the room
-    that the least values of the others leave it.
-    """
-    form, m, zero = view.form, view.matrices.curvature, np.zeros(view.form.columns)
-    _, loss = column_losses(zero, form.q, zero, m, box)
-    endless = loss == np.inf
-    loss[endless] = 0.0
-    parts = [endless.sum(), loss.sum() - form.constant, np.abs(loss).sum() + abs(form.constant)]
-    count, total, magnitude, terms = form.ranks.sum(np.array([*parts, form.columns + 4.0]))
-    if count > 1:
-        return box
-    room = ceiling + total + terms * EPSILON * (magnitude + abs(ceiling))
-    box = Box(box.lower.copy(), box.upper.copy())
-    _confine(form.q, m, room - loss, endless if count else ~endless, *box)
-    return box
-
-
 @kernel
-def _confine(q: Vector, m: Vector, room: Vector, known: Mask, lower: Vector, upper: Vector) -> None:
-    """Tighten the `known` columns by q x + m x² / 2 ≤ room."""
-    for j in range(q.size):
-        if known[j] and m[j] > 0:
-            reach = 2 * abs(q[j]) / m[j] + np.sqrt(2 * max(room[j], 0.0) / m[j])
-            reach *= 1 + 4 * EPSILON
-            lower[j], upper[j] = max(lower[j], -reach), min(upper[j], reach)
-        elif known[j] and m[j] == 0 and q[j] != 0:
-            end = (room[j] + 2 * EPSILON * abs(room[j])) / q[j]
-            if q[j] > 0:
+def _add_pairs(
+    G: Csr, first: Index, second: Index, sign: Vector, limit: Vector, lower: Vector, upper: Vector
+) -> None:
+    """Take a bound from each (first + sign second) x ≤ its limit in which one column is left."""
+    for k in range(sign.size):
+        p, p_stop = np.int64(G.indptr[first[k]]), np.int64(G.indptr[first[k] + 1])
+        r, r_stop = np.int64(G.indptr[second[k]]), np.int64(G.indptr[second[k] + 1])
+        left, j, a = 0, 0, 0.0
+        while left < 2 and (p < p_stop or r < r_stop):
+            in_first = r == r_stop or (p < p_stop and G.indices[p] <= G.indices[r])
+            in_second = p == p_stop or (r < r_stop and G.indices[r] <= G.indices[p])
+            total = (G.data[p] if in_first else 0.0) + (sign[k] * G.data[r] if in_second else 0.0)
+            if total != 0:
+                left, j, a = left + 1, G.indices[p if in_first else r], total
+            p, r = p + in_first, r + in_second
+        if left == 1:
+            room = limit[first[k]] + sign[k] * limit[second[k]]
+            end = (room + 4 * EPSILON * abs(room)) / a
+            if a > 0:
                 upper[j] = min(upper[j], end)
             else:
                 lower[j] = max(lower[j], end)
