@@ -2,6 +2,7 @@
 
 import inspect
 from bisect import bisect_right
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -45,13 +46,12 @@ class Layout:
         self._position = {
             new_constraints.get(c.id, c.id): k for k, c in enumerate(self.user_constraints)
         }
-        # Ids come from one counter, so whatever CVXPY added is newer than all that the user wrote.
-        self._newest = max([*self._parts, *(c.id for c in self.user_constraints)])
+        self._written = {*self._user_variable, *self._position, *_ids_within(problem)}
+        self._written.update(*(new_variables[k] for k in self._written & new_variables.keys()))
 
     def is_auxiliary(self, part: Variable | Constraint) -> bool:
         """Tell whether CVXPY added a variable or a constraint of the program."""
-        known = part.id in self._user_variable or part.id in self._position
-        return part.id > self._newest and not known
+        return part.id not in self._written
 
     def columns_of(self, variable: Variable) -> list[NDArray[np.int64]] | None:
         """Give the column of each entry, or -1, for each part of a variable of the user's."""
@@ -134,6 +134,21 @@ def _being_compiled() -> tuple[Problem | None, Chain | None]:
         elif isinstance(caller, Problem):
             return caller, chain
     return None, None
+
+
+def _ids_within(problem: Problem | None) -> Iterator[int]:
+    """Include what `indicator` and `partial_optimize` hold, which the problem does not list."""
+    stack: list[Any] = [problem]
+    seen = set()
+    while stack:
+        if id(node := stack.pop()) not in seen:
+            seen.add(id(node))
+            if isinstance(node, Variable | Constraint):
+                yield node.id
+            if isinstance(node, Problem):
+                stack += [node.objective, *node.constraints]
+            else:
+                stack += getattr(node, "args", ())
 
 
 def _unpacked(variable: Variable, first: int, size: int) -> NDArray[np.int64]:

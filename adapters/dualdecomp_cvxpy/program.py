@@ -50,6 +50,11 @@ class Program:
     def __init__(self, compiled: Any) -> None:
         self.layout = Layout(compiled)
         self.definitions = Definitions(self.layout)
+        self._derived = [
+            slice(first := self.layout.first_column[variable.id], first + variable.size)
+            for variable in filter(self.layout.is_auxiliary, self.layout.variables)
+            if variable.attributes["bounds"] is not None
+        ]
         self._equalities: int = compiled.cone_dims.zero
         self._tensors = compiled.P, compiled.q, compiled.A
         self._last: tuple[Vector, Snapshot] | None = None
@@ -81,13 +86,22 @@ class Program:
             objective = compiled.q @ theta
             q, constant = objective[:-1], float(objective[-1])
         if compiled.lb_tensor is not None:
-            lower = compiled.lb_tensor @ theta
+            lower = self._bound(compiled.lb_tensor @ theta, -np.inf)
         if compiled.ub_tensor is not None:
-            upper = compiled.ub_tensor @ theta
+            upper = self._bound(compiled.ub_tensor @ theta, np.inf)
         return Snapshot(matrices, q, constant, self._reach.b @ theta, lower, upper)
 
     def _bound(self, given: Vector | None, default: float) -> Vector:
-        return np.full(self.layout.columns, default) if given is None else given
+        """Drop the bounds that CVXPY derives for its own columns. The rows imply the true ones.
+
+        Some are false: 1.9 confines the column of `abs(2 * (A @ x))` to zero if x is free.
+        """
+        if given is None:
+            return np.full(self.layout.columns, default)
+        bound = np.array(given, np.float64)
+        for columns in self._derived:
+            bound[columns] = default
+        return bound
 
     @cached_property
     def _reach(self) -> "_Reach":

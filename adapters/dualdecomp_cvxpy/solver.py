@@ -14,6 +14,7 @@ from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.options import parse_options
 from dualdecomp.result import Result, Status
+from dualdecomp.solver import Memory, solve_form
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.program import Program
@@ -86,8 +87,6 @@ class DualDecomp(ConicSolver):
         solver_opts: dict[str, Any] | None,
         solver_cache: dict[str, Any] | None = None,
     ) -> Result:
-        from dualdecomp.solver import Memory, solve_form  # type: ignore[import-not-found, unused-ignore]
-
         started = time.perf_counter()
         program: Program = data[_PROGRAM]
         given = {"verbose": verbose, "warm_start": warm_start, **(solver_opts or {})}
@@ -98,9 +97,7 @@ class DualDecomp(ConicSolver):
         if solver_cache is not None and _NAME not in solver_cache:
             solver_cache[_NAME] = Memory()
         memory = None if solver_cache is None else solver_cache[_NAME]
-        form = program.form(data[_SNAPSHOT])
-        result: Result = solve_form(form, options, program.layout, memory, started)
-        return result
+        return solve_form(program.form(data[_SNAPSHOT]), options, program.layout, memory, started)
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         result, setup = solution, solution.seconds.get("setup", 0.0)
