@@ -1,0 +1,195 @@
+"""Reduce, solve the reduced form by Clarabel, restore, and check the original's conditions."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cvxpy_atoms import ATOMS, MIDDLE, MIX, quietly, total
+from dualdecomp.form import Cone, Point
+from dualdecomp.presolve import fixed_columns, piecewise, short_rows, smooth_terms
+from dualdecomp.presolve.pipeline import Presolved
+from dualdecomp.terms import Term
+from dualdecomp_cvxpy.solver import read_problem
+from reference import objective
+
+FINDERS = (short_rows.find, fixed_columns.find, smooth_terms.find, piecewise.find)
+PHI = {
+    Term.NEG_LOG: lambda u, p: -cp.log(u),
+    Term.EXP: lambda u, p: cp.exp(u),
+    Term.NEG_ENTROPY: lambda u, p: -cp.entr(u),
+    Term.LOGISTIC: lambda u, p: cp.logistic(u),
+    Term.POWER: lambda u, p: (-1 if 0 < p < 1 else 1) * cp.power(u, p, approx=False),
+    Term.ABS: lambda u, p: cp.abs(u),
+    Term.HUBER: lambda u, p: cp.huber(u, p),
+}
+#: What is left without a cone or a row of its own.
+RECOVERED = [
+    *("abs", "entr", "entr_mixed", "exp", "huber", "inv_pos", "kl_div", "log", "log1p"),
+    *("log_mixed", "logistic", "logistic_mixed", "maximum", "minimum", "norm1", "pos", "power_0.3"),
+    *("power_1.5", "power_3", "power_5_mixed", "power_-2", "power_exact_0.7", "power_exact_2.5"),
+    *("power_exact_-0.5", "sqrt", "sqrt_shifted"),
+]
+
+
+def cost_of(form, x):
+    cost = cp.quad_form(x, cp.psd_wrap(form.H)) / 2 + form.q @ x + form.constant
+    for j, (kind, weight, scale, shift, p) in enumerate(zip(*form.terms or (), strict=True)):
+        if kind:
+            cost += weight * PHI[kind](scale * x[j] + shift, p)
+    return cost
+
+
+def solve_with_terms(form):
+    """Solve a form that has no cones."""
+    x = cp.Variable(form.columns)
+    rows = np.vstack([form.G.toarray(), np.eye(form.columns)])
+    lower, upper = np.r_[form.row_lower, form.lower], np.r_[form.row_upper, form.upper]
+    sides = [
+        (sign, finite, sign * (rows[finite] @ x - limit[finite]) <= 0)
+        for sign, limit in ((1, upper), (-1, lower))
+        if (finite := np.isfinite(limit)).any()
+    ]
+    problem = cp.Problem(cp.Minimize(cost_of(form, x)), [side[2] for side in sides])
+    tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-11)
+    quietly(problem.solve, solver=cp.CLARABEL, **tight)
+    duals = np.zeros(lower.size)
+    for sign, finite, constraint in sides:
+        duals[finite] += sign * constraint.dual_value
+    return Point(x.value.clip(form.lower, form.upper), duals[: form.rows], duals[form.rows :])
+
+
+def cone_miss(kind, alpha, v, dual):
+    """How far a vector is from a cone or its dual, relative to its size."""
+    if kind == Cone.SECOND_ORDER:
+        miss = np.linalg.norm(v[1:]) - v[0]
+    elif kind == Cone.POWER:
+        a, b = v[:2] / ([alpha, 1 - alpha] if dual else 1)
+        miss = max(abs(v[2]) - max(a, 0) ** alpha * max(b, 0) ** (1 - alpha), -a, -b)
+    else:
+        a, b, c = (-v[1], -v[0], np.e * v[2]) if dual else v
+        miss = max(b * np.exp(a / b) - c, -b) if b else max(a, -c)
+    return miss / (1 + np.abs(v).max())
+
+
+def worst_cone_miss(form, values, dual):
+    parts = np.split(values[form.linear_rows :], form.cones.start[1:-1])
+    cones = zip(form.cones.kind, form.cones.alpha, parts, strict=False)
+    return max((cone_miss(*cone, dual) for cone in cones), default=0.0)
+
+
+def assert_optimal(form, point, tol=2e-5):
+    x, y, z = point
+    activity, linear = form.G @ x, form.linear_rows
+    assert np.abs(form.H @ x + form.q + form.G.T @ y + z).max() <= tol
+    assert worst_cone_miss(form, form.row_upper - activity, dual=False) <= tol
+    assert worst_cone_miss(form, y, dual=True) <= 1e-9
+    assert abs(y[linear:] @ (form.row_upper - activity)[linear:]) <= tol
+    values, duals = np.r_[activity[:linear], x], np.r_[y[:linear], z]
+    lower = np.r_[form.row_lower[:linear], form.lower]
+    upper = np.r_[form.row_upper[:linear], form.upper]
+    assert (lower - tol <= values).all() and (values <= upper + tol).all()
+    room = np.where(duals > 0, upper - values, values - lower)
+    assert (np.abs(duals) * room.clip(0, 1) <= tol).all()
+
+
+def presolved(problem):
+    form, _ = quietly(read_problem, problem)
+    return form, Presolved.start(form).apply(FINDERS)
+
+
+def model(name, seed, bounded):
+    rng = np.random.default_rng(seed)
+    x = cp.Variable(4, bounds=[0.05, 4] if bounded else None)
+    cost = rng.uniform(0.2, 3) * total(name, x) + 0.3 * cp.sum_squares(x) + rng.normal(0, 2, 4) @ x
+    return cp.Problem(cp.Minimize(cost), [rng.uniform(0.5, 1, 4) @ x <= 3, x[0] <= 0.9])
+
+
+@pytest.mark.parametrize("name", RECOVERED)
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10**6), bounded=st.booleans())
+def test_the_restored_point_is_optimal(name, seed, bounded):
+    form, reduced = presolved(model(name, seed, bounded))
+    assert not reduced.form.cones.rows
+    assert reduced.form.rows == 1 + 3 * name.endswith("mixed")
+    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+
+
+@pytest.mark.parametrize("name", ATOMS)
+def test_any_point_is_restored_with_its_cost_and_with_valid_multipliers(name):
+    form, reduced = presolved(model(name, 1, bounded=False))
+    small, rng = reduced.form, np.random.default_rng(2)
+    for spread in (0.0, 1.0, 1e4):
+        x = (spread * rng.normal(size=small.columns)).clip(small.lower, small.upper)
+        y = np.r_[spread * rng.normal(size=small.linear_rows), np.zeros(small.cones.rows)]
+        point = reduced.restore(Point(x, y, np.zeros(x.size)))
+        assert all(np.isfinite(part).all() for part in point)
+        assert worst_cone_miss(form, point.y, dual=True) <= 1e-9
+    inside = rng.uniform(0.1, 0.8, small.columns) * np.where(small.upper > 0, 1, -1)
+    inside = inside.clip(small.lower, small.upper)
+    restored = reduced.restore(Point(inside, y, np.zeros(x.size)))
+    assert objective(form, restored.x) == pytest.approx(cost_of(small, cp.Constant(inside)).value)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: cp.sum(cp.exp(x) - cp.log(x) - cp.entr(2 - x)),
+        lambda x: cp.sum(cp.abs(x - 1) + cp.pos(x - 0.5) + cp.exp(-x)),
+        lambda x: cp.sum(cp.power(x, 1.5)) + np.array([3, -1, 2, -2]) @ x,
+        lambda x: cp.sum(cp.power(0.7 - 3 * x, 3)) - 5 * cp.sum(x),
+        lambda x: cp.sum(cp.power(cp.pos(x - 0.2), 4)) - cp.sum(x),
+        lambda x: cp.sum(cp.huber(3 * x - MIDDLE, 0.2) + cp.huber(x + 1)),
+    ],
+    ids=["three terms", "two kinks", "at the edge", "reversed", "nested", "two hubers"],
+)
+def test_terms_that_share_a_column_or_end_on_an_edge(cost):
+    x = cp.Variable(4)
+    form, reduced = presolved(cp.Problem(cp.Minimize(cost(x)), [cp.sum(x) <= 3]))
+    assert reduced.form.terms is not None
+    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+
+
+def test_a_square_stated_as_a_cone_becomes_curvature():
+    x, t = cp.Variable(4), cp.Variable(7)
+    squares = cp.square(cp.hstack([2 * x - MIDDLE, MIX @ x + 1]))
+    cone = cp.SOC(t + 1, cp.vstack([t - 1, 2 * squares.args[0]]))
+    form, reduced = presolved(cp.Problem(cp.Minimize(3 * cp.sum(t)), [cone]))
+    assert reduced.form.terms is None and not reduced.form.cones.rows
+    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+
+
+def test_a_limit_on_a_kink_narrows_its_variable_and_keeps_its_price():
+    x = cp.Variable(4)
+    size = cp.abs(2 * x - 1)
+    cost = cp.sum(size) + cp.sum_squares(x) - np.array([9, -9, 1, 3]) @ x
+    form, reduced = presolved(cp.Problem(cp.Minimize(cost), [size <= 0.5, cp.sum(x) <= 9]))
+    assert (reduced.form.lower.tolist(), reduced.form.upper.tolist()) == ([0.25] * 4, [0.75] * 4)
+    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+
+
+@pytest.mark.parametrize("atom", [cp.exp, cp.inv_pos, cp.logistic])
+def test_an_epigraph_that_a_constraint_also_uses_stays(atom):
+    x = cp.Variable(2)
+    for limit in (atom(x) <= 2, cp.sum(atom(x)) <= 2):
+        _, reduced = presolved(cp.Problem(cp.Minimize(cp.sum(atom(x))), [limit, cp.sum(x) == 1]))
+        assert reduced.form.terms is None
+
+
+@pytest.mark.parametrize("name", ["log", "power_3", "logistic_mixed", "abs", "huber"])
+def test_new_vectors_reuse_the_reduction_unless_the_term_is_gone(name):
+    x, weight, shift = cp.Variable(4), cp.Parameter(nonneg=True, value=1), cp.Parameter(value=0.5)
+    weighted = [] if name == "huber" else [weight * total(name, x)]  # its weight is part of H
+    for cost in (total(name, x + shift), *weighted):
+        weight.value, shift.value = 1, 0.5
+        problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(x)), [cp.sum(x) == 2])
+        _, first = presolved(problem)
+        weight.value, shift.value = 2.5, 0.3
+        form, _ = read_problem(problem)
+        second = first.renewed(form)
+        assert second.form.G is first.form.G and second.form.H is first.form.H
+        assert_optimal(form, second.restore(solve_with_terms(second.form)))
+        if cost.parameters()[0] is weight:
+            weight.value = 0
+            assert first.renewed(read_problem(problem)[0]) is None
