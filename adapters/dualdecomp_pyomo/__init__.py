@@ -1,1 +1,12 @@
-"""The Pyomo adapter."""
+"""Importing this package registers the solver "dualdecomp" with both of Pyomo's factories."""
+
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from dualdecomp_pyomo.legacy import LegacyDualDecomp
+from dualdecomp_pyomo.solver import DualDecomp
+
+__all__ = ["DualDecomp"]
+
+SolverFactory.register("dualdecomp", doc="Dual decomposition for convex models")(
+    DualDecomp, LegacyDualDecomp
+)

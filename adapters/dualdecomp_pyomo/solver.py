@@ -1,0 +1,213 @@
+"""The solver in Pyomo's new interface. The core is imported only when a model is solved."""
+
+import io
+import sys
+import time
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pyomo.common.timing import HierarchicalTimer
+from pyomo.contrib.solver.common.base import Availability, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
+
+from dualdecomp_pyomo.loader import Loader
+
+if TYPE_CHECKING:
+    from dualdecomp.options import Options
+    from dualdecomp.result import Result
+    from dualdecomp.solver import Memory
+    from dualdecomp_pyomo.translation import Translation, Translator
+
+_CONDITIONS = {
+    "optimal": TerminationCondition.convergenceCriteriaSatisfied,
+    "infeasible": TerminationCondition.provenInfeasible,
+    "unbounded": TerminationCondition.unbounded,
+    "iteration_limit": TerminationCondition.iterationLimit,
+    "time_limit": TerminationCondition.maxTimeLimit,
+    "interrupted": TerminationCondition.interrupted,
+    "stalled": TerminationCondition.minStepLength,
+}
+#: Reading may overrun the time limit by so many seconds: a small model then still gets a point.
+_GRACE = 0.25
+
+
+class _Kept(NamedTuple):
+    """What one solve leaves for the next solve of the same model."""
+
+    model: "weakref.ref[Any]"
+    translator: "Translator"
+    memory: "Memory"
+
+
+class DualDecomp(SolverBase):
+    """Solves continuous convex models. Keep one object to make re-solves of a model cheap."""
+
+    CONFIG = SolverConfig()
+
+    def available(self) -> Availability:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        from dualdecomp import __version__
+
+        return tuple(int(part) for part in __version__.split(".")[:3])
+
+    def solve(self, model: Any, **settings: Any) -> Results:
+        """Solve a model. `solver_options` takes dualdecomp's options; the rest are Pyomo's."""
+        options = dict(settings.pop("solver_options", None) or {})
+        config = self.config(value=settings, preserve_implicit=True)
+        results = self._run(model, config, options)
+        is_optimal = results.solution_status is SolutionStatus.optimal
+        if config.raise_exception_on_nonoptimal_result and not is_optimal:
+            raise NoOptimalSolutionError(
+                f"{describe_ending(results)} {NoOptimalSolutionError.default_message}"
+            )
+        if config.load_solutions:
+            if not results.solution_loader.get_number_of_solutions():
+                raise NoFeasibleSolutionError
+            results.solution_loader.load_solution()
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the settings, without the streams and what is kept of the last model."""
+        settings = self.config.value()
+        del settings["tee"], settings["timer"]
+        return _rebuild, (type(self), settings)
+
+    def _run(self, model: Any, config: Any, given: dict[str, Any]) -> Results:
+        """Solve, and leave the model's values as they are."""
+        options = _options(config, given)
+        timer = config.timer or HierarchicalTimer()
+        log = _Log(config.tee or [sys.stdout])
+        timestamp, started = datetime.now(UTC), time.perf_counter()
+        with redirect_stdout(log) if options.verbose else nullcontext():
+            solved = self._solve(model, options, timer)
+        StaleFlagManager.mark_all_as_stale()
+        results = _results(model, solved)
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.timing_info.start_timestamp = timestamp
+        results.timing_info.wall_time = time.perf_counter() - started
+        results.timing_info.timer = timer
+        return results
+
+    def _solve(
+        self, model: Any, options: "Options", timer: Any
+    ) -> "tuple[Translation, Result] | None":
+        from dualdecomp.solver import Memory, solve_form
+        from dualdecomp_pyomo.components import check_components, label_blocks
+        from dualdecomp_pyomo.errors import OutOfTimeError
+        from dualdecomp_pyomo.translation import Translator
+
+        started = time.perf_counter()
+        limit = float("inf") if options.time_limit is None else options.time_limit
+        # It is taken out while in use, so neither an exception nor another thread can spoil it.
+        kept = self.__dict__.pop("_kept", None)
+        if kept is None or kept.model() is not model:
+            check_components(model)
+            kept = _Kept(weakref.ref(model), Translator(), Memory())
+        try:
+            with _timed(timer, "translate"):
+                translation = kept.translator.translate(
+                    model, options.tol, started + limit + _GRACE
+                )
+        except OutOfTimeError:
+            return None
+        form, labels = translation.form, translation.labels
+        if options.blocks is not None:
+            blocks = label_blocks(options.blocks, labels.variables, form.columns)
+            options = replace(options, blocks=blocks)
+        with _timed(timer, "solve"):
+            result = solve_form(form, options, labels, kept.memory, started)
+        self._kept = kept
+        if translation.violation:
+            violation = max(translation.violation, result.certificate.violation)
+            certificate = replace(result.certificate, violation=violation, feasible=False)
+            result = replace(result, certificate=certificate)
+        return translation, result
+
+
+class _Log(io.StringIO):
+    """Keeps what the core prints, and passes it on."""
+
+    def __init__(self, streams: list[Any]) -> None:
+        super().__init__()
+        self._streams = streams
+
+    def write(self, text: str) -> int:
+        for stream in self._streams:
+            stream.write(text)
+            stream.flush()
+        return super().write(text)
+
+
+@contextmanager
+def _timed(timer: Any, name: str) -> Iterator[None]:
+    timer.start(name)
+    try:
+        yield
+    finally:
+        timer.stop(name)
+
+
+def _rebuild(solver: type[DualDecomp], settings: dict[str, Any]) -> DualDecomp:
+    return solver(**settings)
+
+
+def _options(config: Any, given: dict[str, Any]) -> "Options":
+    """Merge Pyomo's settings, the solver object's options and this call's; the later ones win."""
+    from dualdecomp.options import parse_options
+
+    settings = {"time_limit": config.time_limit, "threads": config.threads or None}
+    settings["verbose"] = bool(config.tee)
+    chosen = (*config.solver_options.items(), *given.items())
+    return parse_options(settings | {name: value for name, value in chosen if value is not None})
+
+
+def _results(model: Any, solved: "tuple[Translation, Result] | None") -> Results:
+    results = Results()
+    results.solution_loader = Loader(model, None)
+    results.termination_condition = TerminationCondition.maxTimeLimit
+    results.extra_info.result = results.extra_info.labels = None
+    if solved is None:
+        return results
+    translation, result = solved
+    results.extra_info.result, results.extra_info.labels = result, translation.labels
+    results.termination_condition = _CONDITIONS[result.status]
+    if result.status in ("infeasible", "unbounded"):
+        return results
+    results.solution_loader = Loader(model, solved)
+    if result.status == "optimal":
+        results.solution_status = SolutionStatus.optimal
+    elif result.certificate.feasible:
+        results.solution_status = SolutionStatus.feasible
+    else:
+        results.solution_status = SolutionStatus.unknown
+    if translation.objective is not None:
+        # A point that is feasible only within `tol` may undercut the bound, which Pyomo forbids.
+        bound = min(result.certificate.lower_bound, result.objective)
+        results.incumbent_objective = translation.sense * result.objective
+        results.objective_bound = translation.sense * bound
+    return results
+
+
+def describe_ending(results: Results) -> str:
+    """Say in a sentence how a solve ended, in the user's names."""
+    result, labels = results.extra_info.result, results.extra_info.labels
+    if result is None:
+        return "The time limit passed while the model was being read."
+    if result.status == "infeasible":
+        names = list(dict.fromkeys(labels.row(i) for i in result.conflict[:10]))
+        listed = ", ".join(names) + (", ..." if len(result.conflict) > 10 else "")
+        return "The model is infeasible" + (f"; in conflict: {listed}." if names else ".")
+    if result.status == "unbounded":
+        return "The model is unbounded."
+    gap, violation = result.certificate.gap, result.certificate.violation
+    return f"The solve ended as {result.status}, with gap {gap:.2g} and violation {violation:.2g}."
