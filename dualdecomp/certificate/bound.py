@@ -52,7 +52,7 @@ def _row_loss(
     """Bound objective - L from above. One-entry rows are left to the box, which does better."""
     total = margin = 0.0
     for i in range(y.size):
-        if y[i] != 0 and weight[i] != 0 and not is_bound[i]:
+        if not is_bound[i] and y[i] != 0 and weight[i] != 0:
             term = y[i] * residual[i]
             total -= term
             margin += abs(y[i]) * rounding[i] + EPSILON * (2 * abs(term) + abs(total))

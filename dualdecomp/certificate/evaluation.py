@@ -57,57 +57,41 @@ def admissible(view: View, point: Point) -> Point:
 
 
 def evaluate(view: View, point: Point) -> Evaluation:
-    """Evaluate an `admissible` point, in one pass over each matrix."""
-    form, matrices = view.form, view.matrices
-    activity, rounding, size = np.empty(form.rows), np.empty(form.rows), np.empty(form.rows)
-    pulls = np.zeros((form.columns, 4))
-    _multiply(
-        matrices.G,
-        matrices.is_bound,
-        point.x,
-        view.origin,
-        point.y,
-        activity,
-        rounding,
-        size,
-        pulls,
-    )
-    if form.shared.size:
-        _sum_shared(view, activity, rounding, size)
-    columns = Columns(*(np.empty(form.columns) for _ in Columns._fields))
-    sums = np.empty(4)
-    _differentiate(
-        matrices.H, form.q, form.constant, point.x, view.origin, point.z, pulls, *columns, sums
-    )
+    """Evaluate an `admissible` point, in one pass over each matrix.
+
+    Fresh memory costs as much as the arithmetic, so the later passes work in place.
+    """
+    form, matrices, (x, y, z) = view.form, view.matrices, point
+    row_sums, column_sums = np.empty((4, form.rows)), np.zeros((4, form.columns))
+    _multiply(matrices.G, matrices.is_bound, x, view.origin, y, row_sums, column_sums)
+    sums = _differentiate(matrices.H, form.q, form.constant, x, view.origin, z, column_sums)
     if form.ranks.size > 1:
-        sums[1] += form.ranks.size * EPSILON * abs(sums[0])
-        sums = form.ranks.sum(sums)
-    rows = _compare_rows(view, point.y, activity, rounding, size)
-    return Evaluation(point, rows, columns, *sums.tolist())
+        parts = np.array(sums)
+        parts[1] += form.ranks.size * EPSILON * abs(parts[0])
+        sums = form.ranks.sum(parts).tolist()
+    return Evaluation(point, _compare_rows(view, y, row_sums), Columns(*column_sums), *sums)
 
 
-def _sum_shared(view: View, activity: Vector, rounding: Vector, size: Vector) -> None:
-    form, shared = view.form, view.form.shared
-    limits = np.abs([form.row_lower[shared], form.row_upper[shared]])
-    parts = np.abs(activity[shared]) + np.where(limits < np.inf, limits, 0.0).max(axis=0)
-    rounding[shared] += form.ranks.size * EPSILON * parts
-    total = form.ranks.sum(np.concatenate([activity[shared], rounding[shared], size[shared]]))
-    activity[shared], rounding[shared], size[shared] = total.reshape(3, -1)
-
-
-def _compare_rows(view: View, y: Vector, activity: Vector, rounding: Vector, size: Vector) -> Rows:
+def _compare_rows(view: View, y: Vector, row_sums: Vector) -> Rows:
     form, linear = view.form, view.form.linear_rows
-    residual, excess = np.empty(form.rows), np.empty(form.rows)
-    weight = view.matrices.weight
-    slackness = _compare(activity, rounding, *view.limits, y, weight, linear, residual, excess)
+    if form.shared.size:
+        _sum_shared(view, row_sums)
+    slackness = _compare(*view.limits, y, view.matrices.weight, linear, row_sums)
     if form.cones.rows:
-        slack = -residual[linear:]
-        rounding[linear:] += 2 * EPSILON * np.abs(slack)
-        size[linear:] = np.maximum(size[linear:], np.abs(slack))
-        slackness += measure_cones(
-            form.cones, slack, rounding[linear:], y[linear:], size[linear:], excess[linear:]
-        )
-    return Rows(residual, rounding, excess, size, slackness)
+        residual, rounding, excess, size = row_sums[:, linear:]
+        rounding += 2 * EPSILON * np.abs(residual)
+        np.maximum(size, np.abs(residual), out=size)
+        slackness += measure_cones(form.cones, -residual, rounding, y[linear:], size, excess)
+    return Rows(row_sums[0], row_sums[1], row_sums[2], row_sums[3], slackness)
+
+
+def _sum_shared(view: View, row_sums: Vector) -> None:
+    form, shared = view.form, view.form.shared
+    parts, limits = row_sums[:, shared], np.abs([form.row_lower[shared], form.row_upper[shared]])
+    limit = np.where(limits < np.inf, limits, 0.0).max(axis=0)
+    parts[1] += form.ranks.size * EPSILON * (np.abs(parts[0]) + limit)
+    parts[2] = 0.0
+    row_sums[:, shared] = form.ranks.sum(parts.ravel()).reshape(parts.shape)
 
 
 @kernel
@@ -119,8 +103,9 @@ def _clip(x: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
 @kernel
 def _keep_signs(y: Vector, lower: Vector, upper: Vector, signed: int, out: Vector) -> None:
     for i in range(y.size):
-        has_limit = i >= signed or (upper[i] < np.inf if y[i] > 0 else lower[i] > -np.inf)
-        out[i] = y[i] if has_limit and abs(y[i]) < np.inf else 0.0
+        least = 0.0 if (i < signed) & (lower[i] == -np.inf) else -np.inf
+        most = 0.0 if (i < signed) & (upper[i] == np.inf) else np.inf
+        out[i] = min(max(y[i] if abs(y[i]) < np.inf else 0.0, least), most)
 
 
 @kernel
@@ -130,37 +115,39 @@ def _multiply(
     x: Vector,
     origin: Vector,
     y: Vector,
-    activity: Vector,
-    rounding: Vector,
-    size: Vector,
-    pulls: Vector,
+    row_sums: Vector,
+    column_sums: Vector,
 ) -> None:
-    """Form Gx and Gᵀy.
-
-    A column's `pulls` are its sum over the proper rows, that sum's running magnitude, its largest
-    term, and its sum over the one-entry rows.
-    """
+    """Form Gx and Gᵀy, with the one-entry rows' part of Gᵀy apart."""
+    activity, rounding, size = row_sums[0], row_sums[1], row_sums[3]
+    pull, pull_running, bound_pull, largest_pull = (
+        column_sums[0],
+        column_sums[1],
+        column_sums[2],
+        column_sums[3],
+    )
     for i in range(y.size):
+        first, stop, price = G.indptr[i], G.indptr[i + 1], y[i]
         total = running = largest = shifted_total = shifted_largest = 0.0
-        price, bound = y[i], is_bound[i]
-        for p in range(G.indptr[i], G.indptr[i + 1]):
-            j, a = G.indices[p], G.data[p]
-            term, shifted = a * x[j], a * (x[j] - origin[j])
-            total += term
-            running += abs(term) + abs(total)
-            largest = max(largest, abs(term))
-            shifted_total += shifted
-            shifted_largest = max(shifted_largest, abs(shifted))
-            if price != 0:
-                pull = a * price
-                pulls[j, 2] = max(pulls[j, 2], abs(pull))
-                if bound:
-                    pulls[j, 3] += pull
-                else:
-                    pulls[j, 0] += pull
-                    pulls[j, 1] += abs(pull) + abs(pulls[j, 0])
-        if bound:
-            running = 0.0 if abs(G.data[G.indptr[i]]) == 1 else largest
+        if is_bound[i]:
+            j, a = G.indices[first], G.data[first]
+            total, shifted_total = a * x[j], a * (x[j] - origin[j])
+            running = 0.0 if abs(a) == 1 else abs(total)
+            bound_pull[j] += a * price
+            largest_pull[j] = max(largest_pull[j], abs(a * price))
+        else:
+            for p in range(first, stop):
+                j, a = G.indices[p], G.data[p]
+                term, shifted = a * x[j], a * (x[j] - origin[j])
+                total += term
+                running += abs(term) + abs(total)
+                largest = max(largest, abs(term))
+                shifted_total += shifted
+                shifted_largest = max(shifted_largest, abs(shifted))
+                if price != 0:
+                    pull[j] += a * price
+                    pull_running[j] += abs(a * price) + abs(pull[j])
+                    largest_pull[j] = max(largest_pull[j], abs(a * price))
         activity[i], rounding[i] = total, EPSILON * running
         plain = max(largest, abs(total))
         size[i] = min(plain, max(shifted_largest, abs(shifted_total), CANCELLATION * plain))
@@ -168,43 +155,28 @@ def _multiply(
 
 @kernel
 def _compare(
-    activity: Vector,
-    rounding: Vector,
-    lower: Vector,
-    upper: Vector,
-    y: Vector,
-    weight: Vector,
-    linear: int,
-    residual: Vector,
-    excess: Vector,
+    lower: Vector, upper: Vector, y: Vector, weight: Vector, linear: int, row_sums: Vector
 ) -> float:
+    """Turn Gx into `Rows.residual`, fill in the linear rows' excess, and return their slackness."""
+    residual, rounding, excess = row_sums[0], row_sums[1], row_sums[2]
     slackness = 0.0
     for i in range(linear):
-        above, below = activity[i] - upper[i], lower[i] - activity[i]
-        residual[i] = above if y[i] > 0 else -below if y[i] < 0 else 0.0
+        above, below = residual[i] - upper[i], lower[i] - residual[i]
+        residual[i] = (above if y[i] > 0 else 0.0) - (below if y[i] < 0 else 0.0)
         outside = max(above, below)
-        excess[i] = outside * (1 + 2 * EPSILON if outside > 0 else 1 - 2 * EPSILON) + rounding[i]
+        excess[i] = max(outside * (1 + 2 * EPSILON), outside * (1 - 2 * EPSILON)) + rounding[i]
         slackness += weight[i] * max(-y[i] * residual[i], 0.0)
     for i in range(linear, y.size):
-        residual[i] = activity[i] - upper[i]
+        residual[i] -= upper[i]
     return slackness
 
 
 @kernel
 def _differentiate(
-    H: Csr,
-    q: Vector,
-    constant: float,
-    x: Vector,
-    origin: Vector,
-    z: Vector,
-    pulls: Vector,
-    slope: Vector,
-    rounding: Vector,
-    residual: Vector,
-    size: Vector,
-    sums: Vector,
-) -> None:
+    H: Csr, q: Vector, constant: float, x: Vector, origin: Vector, z: Vector, column_sums: Vector
+) -> tuple[float, float, float, float]:
+    """Turn the sums over the rows into `Columns`, and return the scalars of `Evaluation`."""
+    slope, rounding, residual, size = column_sums[0], column_sums[1], column_sums[2], column_sums[3]
     objective = objective_running = variation = magnitude = 0.0
     for j in range(x.size):
         curved = running = diagonal = 0.0
@@ -219,10 +191,10 @@ def _differentiate(
         gradient, cost = curved + q[j], x[j] * (curved / 2 + q[j])
         objective += cost
         objective_running += abs(x[j]) * running / 2 + 2 * abs(cost) + abs(objective)
-        slope[j] = gradient + pulls[j, 0]
-        rounding[j] = EPSILON * (running + abs(gradient) + pulls[j, 1] + abs(slope[j]))
-        residual[j] = slope[j] + pulls[j, 3] + z[j]
-        size[j] = max(abs(gradient), pulls[j, 2], CANCELLATION * largest)
+        slope[j] += gradient
+        rounding[j] = EPSILON * (running + abs(gradient) + rounding[j] + abs(slope[j]))
+        residual[j] += slope[j] + z[j]
+        size[j] = max(abs(gradient), size[j], CANCELLATION * largest)
         reach = abs(x[j] - origin[j])
         if diagonal > 0:
             reach = min(reach, abs(gradient) / diagonal)
@@ -230,5 +202,4 @@ def _differentiate(
         magnitude += abs(gradient * x[j])
     if objective != 0:
         objective_running += abs(objective + constant)
-    sums[0], sums[1] = objective + constant, EPSILON * objective_running
-    sums[2], sums[3] = variation, magnitude
+    return objective + constant, EPSILON * objective_running, variation, magnitude

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Vector
+from dualdecomp.arrays import Csr, Mask, Vector
 from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
@@ -19,7 +19,7 @@ def column_lengths(view: View) -> Vector:
     """
     form, matrices = view.form, view.matrices
     length = np.empty(form.columns)
-    data = matrices.H, matrices.G, form.q, view.box, view.limits
+    data = matrices.H, matrices.G, matrices.is_bound, form.q, view.box, view.limits
     shortest, longest = _least_lengths(*data, 0.0, length)
     if shortest <= (noise := _NOISE * min(longest, 100.0)):
         _least_lengths(*data, noise, length)
@@ -38,7 +38,7 @@ def row_lengths(view: View, length: Vector) -> Vector:
 
 @kernel
 def _least_lengths(
-    H: Csr, G: Csr, q: Vector, box: Box, limits: Box, noise: float, length: Vector
+    H: Csr, G: Csr, is_bound: Mask, q: Vector, box: Box, limits: Box, noise: float, length: Vector
 ) -> tuple[float, float]:
     """Give each column its least length above `noise`; return the extremes of all lengths seen."""
     shortest, longest = np.inf, 0.0
@@ -55,7 +55,7 @@ def _least_lengths(
     for i in range(limits.lower.size):
         low, high = abs(limits.lower[i]), abs(limits.upper[i])
         limit = max(low if low < HUGE else 0.0, high if high < HUGE else 0.0)
-        if limit > 0:
+        if limit > 0 and not is_bound[i]:
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 size = limit / abs(G.data[p])
                 if size > noise:
