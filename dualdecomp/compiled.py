@@ -29,6 +29,14 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def lean_kernel(function: Function) -> Function:
+    """Like `vector_kernel`, for a function that allocates nothing and so counts no references.
+
+    Counting them takes an atomic operation for each array that an inner loop hands to a helper.
+    """
+    return _compile(function, fastmath={"reassoc", "contract"}, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
-    """Compile a helper into its callers. Passing it arrays then costs no reference counting."""
+    """Compile a helper into its callers."""
     return cast(Function, njit(inline="always", error_model="numpy")(function))

@@ -45,7 +45,7 @@ class Plan:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Matrices.of(self.form, self.curvature)
+        return Matrices(self.form, self.curvature)
 
     def newton(self, threads: int) -> "Newton":
         from dualdecomp.methods.newton import Newton  # many solves never need its imports

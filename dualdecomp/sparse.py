@@ -1,10 +1,15 @@
 """Row and column surgery on sparse matrices, in one pass each."""
 
+from typing import TypeVar
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
 from dualdecomp.compiled import kernel
+
+Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 
 
 def positions(kept: Index, size: int) -> Index:
@@ -122,3 +127,17 @@ def _deal(keys: Unsigned, cursor: Unsigned, order: Index) -> None:
     for item in range(keys.size):
         order[cursor[keys[item]]] = item
         cursor[keys[item]] += 1
+
+
+def pick(values: NDArray[Item], places: Index) -> NDArray[Item]:
+    """Return `values[places]`. NumPy would first copy the places into 64 bits."""
+    picked = np.empty(places.size, values.dtype)
+    bits = np.float64 if values.itemsize == 8 else np.int32  # two signatures serve every type
+    _pick(values.view(bits), places, picked.view(bits))
+    return picked
+
+
+@kernel
+def _pick(values: NDArray[Item], places: Index, picked: NDArray[Item]) -> None:
+    for k in range(places.size):
+        picked[k] = values[places[k]]

@@ -4,10 +4,10 @@ import numpy as np
 
 from dualdecomp.arrays import Vector
 from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, LocalRows
-from dualdecomp.compiled import vector_kernel
+from dualdecomp.compiled import lean_kernel
 
 
-@vector_kernel
+@lean_kernel
 def solve_budgets(
     chunk: Chunk, columns: Columns, rows: LocalRows, coefficient: Vector
 ) -> tuple[float, float, float]:

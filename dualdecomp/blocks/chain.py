@@ -8,172 +8,184 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Mask, Vector
+from dualdecomp.arrays import Mask, Vector
+from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, LocalRows
-from dualdecomp.compiled import inlined, vector_kernel
+from dualdecomp.compiled import lean_kernel
 
 _MAX_TRIALS = 200
+_at = np.uint64  # an unsigned index spares the test for a negative one
+
+
+class Block(NamedTuple):
+    start: int  #: its first column
+    stop: int
+    top: int  #: its first row
+    height: int
+    width: int  #: of the band
 
 
 class Scratch(NamedTuple):
-    """Room for one block. The rows are numbered from the block's first."""
+    """Room for one block, with its columns and rows numbered from its first."""
 
+    slope: Vector  #: a column's, with the rows' multipliers
+    softness: Vector  #: a column's, or 0 while it is held at a bound
     activity: Vector
     size: Vector
     miss: Vector  #: the dual's gradient, on the side of zero that the multiplier keeps to
     side: Vector  #: that side: 1, -1, or 0 for an equality
-    moving: Mask
     origin: Vector
     step: Vector
-    band: Vector  #: row r's entries left of the diagonal, and the diagonal last
+    moving: Mask
+    band: Vector  #: entry (r, c) of the Hessian is at (r + 1) width + c
 
     @staticmethod
-    def for_blocks(rows: int, width: int) -> "Scratch":
+    def for_blocks(columns: int, rows: int, width: int) -> "Scratch":
         a, b, c, d, e, f = np.zeros((6, rows))
-        return Scratch(a, b, c, d, np.zeros(rows, np.bool_), e, f, np.zeros(rows * (width + 1)))
+        moving, band = np.zeros(rows, np.bool_), np.zeros(rows * (width + 1))
+        return Scratch(np.zeros(columns), np.zeros(columns), a, b, c, d, e, f, moving, band)
 
 
-@vector_kernel
+@lean_kernel
 def solve_chains(
-    chunk: Chunk, columns: Columns, rows: LocalRows, A: Csr, diagonal: Vector, s: Scratch
+    chunk: Chunk, columns: Columns, rows: LocalRows, A: ByColumn, diagonal: Vector, s: Scratch
 ) -> tuple[float, float, float]:
     """Minimise each block; return the value, the worst relative miss and the extra work.
 
-    `A` holds the local rows by column, numbered within the block, and `diagonal` the dual's
-    curvature along each when no column is at a bound.
+    `A` holds the local rows, numbered within the block, and `diagonal` the dual's curvature along
+    each when no column is at a bound.
     """
     total, worst, work = 0.0, 0.0, 0.0
-    width = s.band.size // s.step.size - 1
-    for block in range(chunk.row_start.size - 1):
-        start, stop = np.uint64(chunk.column_start[block]), np.uint64(chunk.column_start[block + 1])
-        top = int(np.int64(chunk.row_start[block]))
-        count = int(np.int64(chunk.row_start[block + 1])) - top
+    starts, tops = chunk.column_start.view(np.int32), chunk.row_start.view(np.int32)
+    for k in range(tops.size - 1):
+        width = s.band.size // s.step.size - 1
+        block = Block(starts[k] + 0, starts[k + 1] + 0, tops[k] + 0, tops[k + 1] - tops[k], width)
         length, best, promised, give = 0.0, -np.inf, 0.0, 0.25
         for trial in range(_MAX_TRIALS):
-            value, magnitude = _minimise(start, stop, top, count, columns, rows, A, width, s)
+            value, magnitude = _minimise(block, columns, rows, A, s)
             if value < best + 1e-4 * promised - 1e-14 * magnitude and trial < _MAX_TRIALS - 1:
                 # The step overshot: go to the top of the parabola through what was seen.
                 length *= max(0.1, min(0.5, promised / (2 * (best + promised - value))))
                 give = min(4 * give, 1.0)
             else:
-                miss = _choose_rows(top, count, rows, diagonal, s)
+                miss = _choose_rows(block, rows, diagonal, s)
                 if miss == 0 or trial == _MAX_TRIALS - 1:
                     worst = max(worst, miss)
                     break
                 if value - best > 0.75 * promised > 0:  # the dual was still straight
                     give /= 4
-                _newton_step(top, count, width, diagonal, give, s)
+                _assemble(block, A, s)
+                _newton_step(block, diagonal, give, s)
                 length, best = 1.0, value
-            promised = _move(top, count, rows, length, s)
+            promised = _move(block, rows, length, s)
         total += value
-        work += 10.0 * max(trial - 1, 0) * (stop - start)
+        work += 10.0 * max(trial - 1, 0) * (block.stop - block.start)
     return total, worst, work
 
 
-@inlined
+@lean_kernel
 def _minimise(
-    start: np.uint64,
-    stop: np.uint64,
-    top: int,
-    count: int,
-    columns: Columns,
-    rows: LocalRows,
-    A: Csr,
-    width: int,
-    s: Scratch,
+    block: Block, columns: Columns, rows: LocalRows, A: ByColumn, s: Scratch
 ) -> tuple[float, float]:
     """Minimise at the current multipliers; return the dual's value and the size of its terms."""
-    for r in range(count):
-        s.activity[np.uint64(r)] = s.size[np.uint64(r)] = 0.0
-    for k in range(count * (width + 1)):
-        s.band[np.uint64(k)] = 0.0
+    start, top, count = _at(block.start), _at(block.top), _at(block.stop - block.start)
+    entries = range(A.indptr[block.start], A.indptr[block.stop])
+    for j in range(count):
+        s.slope[j] = columns.slope[start + j]
+    for p in entries:
+        s.slope[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
     value, magnitude = 0.0, 0.0
-    for j in range(start, stop):
-        slope, pull = columns.slope[j], abs(columns.slope[j])
-        for p in range(A.indptr[j], A.indptr[j + np.uint64(1)]):
-            slope += A.data[p] * rows.y[np.uint64(top) + A.indices[p]]
-        free = -slope * columns.softness[j]
-        x = min(max(free, columns.lower[j]), columns.upper[j])
-        columns.x[j] = x
-        softness = columns.softness[j] * (x == free)
-        value += x * (columns.curvature[j] * x / 2 + slope)
-        magnitude += abs(x) * (pull + abs(slope))
-        for p in range(A.indptr[j], A.indptr[j + np.uint64(1)]):
-            r, a = A.indices[p], A.data[p]
-            s.activity[r] += a * x
-            s.size[r] += abs(a) * (abs(x) + 1e-3 * pull * softness)
-            for other in range(A.indptr[j], p + np.uint32(1)):
-                entry = (r + np.uint64(1)) * np.uint64(width) + A.indices[other]
-                s.band[entry] += a * softness * A.data[other]
-    for r in range(count):
+    for j in range(count):
+        slope, softness = s.slope[j], columns.softness[start + j]
+        x = min(max(-slope * softness, columns.lower[start + j]), columns.upper[start + j])
+        columns.x[start + j] = x
+        s.softness[j] = softness = softness if x == -slope * softness else 0.0
+        value += x * (columns.curvature[start + j] * x / 2 + slope)
+        magnitude += abs(x) * (abs(columns.slope[start + j]) + abs(slope))
+        # From here on it holds the size of x, or of the rounding that x has come through.
+        s.slope[j] = abs(x) + 1e-3 * abs(columns.slope[start + j]) * softness
+    for r in range(_at(block.height)):
+        s.activity[r] = s.size[r] = 0.0
         y = rows.y[top + r]
-        if y != 0:
-            term = y * (rows.upper[top + r] if y > 0 else rows.lower[top + r])
-            value, magnitude = value - term, magnitude + abs(term)
+        term = y * (rows.upper[top + r] if y > 0 else rows.lower[top + r] if y < 0 else 0.0)
+        value, magnitude = value - term, magnitude + abs(term)
+    for p in entries:
+        s.activity[A.rows[p]] += A.data[p] * columns.x[A.columns[p]]
+        s.size[A.rows[p]] += abs(A.data[p]) * s.slope[A.columns[p] - start]
     return value, magnitude
 
 
-@inlined
-def _choose_rows(top: int, count: int, rows: LocalRows, diagonal: Vector, s: Scratch) -> float:
-    """Pick the rows for the Newton step; return the worst relative miss beyond the tolerance."""
-    worst = 0.0
-    for row in range(count):
-        r, i = np.uint64(row), np.uint64(top + row)
+@lean_kernel
+def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) -> float:
+    """Pick the rows for the Newton step; return the misses beyond the tolerance, relatively."""
+    misses = 0.0
+    for r in range(_at(block.height)):
+        i = _at(block.top) + r
         y, lower, upper, activity = rows.y[i], rows.lower[i], rows.upper[i], s.activity[r]
         miss = activity - (upper if y > 0 else lower if y < 0 else min(max(activity, lower), upper))
-        if abs(miss) > LOCAL_TOLERANCE * s.size[r]:
-            worst = max(worst, abs(miss) / (s.size[r] + abs(miss)))
+        relative = abs(miss) / (s.size[r] + abs(miss) + 1e-300)
+        misses += relative if relative > LOCAL_TOLERANCE else 0.0
         side = 0.0 if lower == upper else 1.0 if (y if y != 0 else miss) > 0 else -1.0
         s.miss[r], s.side[r], s.origin[r] = miss, side, y
         # A multiplier that a plain gradient step would take to zero just goes there.
-        s.moving[r] = side == 0 or side * (y * diagonal[i] + miss) > 0
-    return worst
+        s.moving[r] = (side == 0) | (side * (y * diagonal[i] + miss) > 0)
+    return misses
 
 
-@inlined
-def _newton_step(
-    top: int, count: int, width: int, diagonal: Vector, give: float, s: Scratch
-) -> None:
+@lean_kernel
+def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
+    """Form A diag(softness) Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
+    start, width = _at(block.start), _at(block.width)
+    for k in range(_at(block.height * (block.width + 1))):
+        s.band[k] = 0.0
+    for apart in range(width + _at(1)):
+        for other in range(_at(A.indptr[block.start]), max(A.indptr[block.stop], apart) - apart):
+            p = other + apart
+            if A.columns[p] == A.columns[other]:
+                product = A.data[p] * s.softness[A.columns[p] - start] * A.data[other]
+                s.band[A.rows[p] * width + width + A.rows[other]] += product
+
+
+@lean_kernel
+def _newton_step(block: Block, diagonal: Vector, give: float, s: Scratch) -> None:
     """Solve the banded system by LDLᵀ. A direction with no curvature gets a share `give` of it."""
-    for r in range(count):
-        if not s.moving[np.uint64(r)]:
-            continue
+    band, step, width = s.band, s.step, block.width
+    for r in range(block.height):
         row, first = (r + 1) * width, max(r - width, 0)
-        pivot, rhs = s.band[np.uint64(row + r)], s.miss[np.uint64(r)]
+        if not s.moving[_at(r)]:
+            for c in range(first, r + 1):
+                band[_at(row + c)] = 0.0
+            step[_at(r)] = 0.0
+            continue
+        pivot, rhs = band[_at(row + r)], s.miss[_at(r)]
+        for c in range(first + 1, r):
+            for k in range(first, c):
+                band[_at(row + c)] -= band[_at(row + k)] * band[_at((c + 1) * width + k)]
         for c in range(first, r):
-            if s.moving[np.uint64(c)]:
-                for k in range(first, c):
-                    product = s.band[np.uint64(row + k)] * s.band[np.uint64((c + 1) * width + k)]
-                    s.band[np.uint64(row + c)] -= product
-            else:
-                s.band[np.uint64(row + c)] = 0.0
-        for c in range(first, r):
-            entry = s.band[np.uint64(row + c)]
-            factor = entry * s.band[np.uint64((c + 1) * width + c)]
-            pivot -= factor * entry
-            rhs -= factor * s.step[np.uint64(c)]
-            s.band[np.uint64(row + c)] = factor
-        if pivot < 1e-11 * diagonal[np.uint64(top + r)]:
-            pivot = give * diagonal[np.uint64(top + r)]
-        s.band[np.uint64(row + r)], s.step[np.uint64(r)] = 1 / pivot, rhs
-    for r in range(count - 1, -1, -1):
-        step = -s.origin[np.uint64(r)]
-        if s.moving[np.uint64(r)]:
-            step = s.step[np.uint64(r)] * s.band[np.uint64((r + 1) * width + r)]
-            for c in range(r + 1, min(r + width + 1, count)):
-                if s.moving[np.uint64(c)]:
-                    step -= s.band[np.uint64((c + 1) * width + r)] * s.step[np.uint64(c)]
-        s.step[np.uint64(r)] = step
+            factor = band[_at(row + c)] * band[_at((c + 1) * width + c)]
+            pivot -= factor * band[_at(row + c)]
+            rhs -= factor * step[_at(c)]
+            band[_at(row + c)] = factor
+        if pivot < 1e-11 * diagonal[_at(block.top + r)]:
+            pivot = give * diagonal[_at(block.top + r)]
+        band[_at(row + r)], step[_at(r)] = 1 / pivot, rhs
+    for r in range(block.height):
+        step[_at(r)] *= band[_at((r + 1) * width + r)]
+    for r in range(block.height - 1, -1, -1):
+        if s.moving[_at(r)]:
+            for c in range(max(r - width, 0), r):
+                step[_at(c)] -= band[_at((r + 1) * width + c)] * step[_at(r)]
+        else:
+            step[_at(r)] = -s.origin[_at(r)]
 
 
-@inlined
-def _move(top: int, count: int, rows: LocalRows, length: float, s: Scratch) -> float:
+@lean_kernel
+def _move(block: Block, rows: LocalRows, length: float, s: Scratch) -> float:
     """Go along the step, keeping each multiplier's side; return the gain to first order."""
     promised = 0.0
-    for row in range(count):
-        r = np.uint64(row)
+    for r in range(_at(block.height)):
         y = s.origin[r] + length * s.step[r]
         y = 0.0 if y * s.side[r] < 0 else y
-        rows.y[np.uint64(top + row)] = y
+        rows.y[_at(block.top) + r] = y
         promised += s.miss[r] * (y - s.origin[r])
     return max(promised, 0.0)

@@ -8,12 +8,12 @@ import numpy as np
 
 from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.columns import Chunk, Columns
-from dualdecomp.compiled import vector_kernel
+from dualdecomp.compiled import lean_kernel
 
 _MAX_SWEEPS = 60
 
 
-@vector_kernel
+@lean_kernel
 def descend(
     chunk: Chunk, columns: Columns, H: Csr, pull: Vector, accuracy: float
 ) -> tuple[float, float, float]:

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Vector
+from dualdecomp.arrays import Vector
 from dualdecomp.blocks.budget import solve_budgets
+from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
 from dualdecomp.blocks.chain import Scratch, solve_chains
 from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
 from dualdecomp.blocks.columns import Columns, LocalRows
 from dualdecomp.blocks.coordinates import descend
 from dualdecomp.blocks.layout import Kind, Layout, Piece
-from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.sparse import add_product, add_transposed_product
+from dualdecomp.sparse import add_product, add_transposed_product, pick
 from dualdecomp.threads import run_chunks
 
 
@@ -29,18 +29,18 @@ class Dual:
     def __init__(self, form: Form, layout: Layout, start: Point, threads: int) -> None:
         self.form, self.layout, self._threads = form, layout, threads
         order, priced, local = layout.columns, layout.priced, layout.local
-        self.q, self.constant = form.q.take(order), form.constant
+        self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
-        lower, upper = form.lower.take(order), form.upper.take(order)
-        x = np.minimum(np.maximum(start.x.take(order), lower), upper)
+        lower, upper = pick(form.lower, order), pick(form.upper, order)
+        x = np.minimum(np.maximum(pick(start.x, order), lower), upper)
         self.columns = Columns(layout.diagonal, x, self.q.copy(), lower, upper, x)
         self._rows = LocalRows(
-            form.row_lower.take(local), form.row_upper.take(local), start.y[local]
+            pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
         )
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
-        self.lower = self.summed(form.row_lower.take(priced))
-        self.upper = self.summed(form.row_upper.take(priced))
+        self.lower = self.summed(pick(form.row_lower, priced))
+        self.upper = self.summed(pick(form.row_upper, priced))
         #: How far coordinate descent goes, as a share of the distance that the prices moved it.
         self.accuracy = 0.1
         self.work = 0.0  #: spent so far, in about nanoseconds
@@ -55,7 +55,7 @@ class Dual:
         with np.errstate(divide="ignore"):
             self.columns = self.columns._replace(curvature=curvature, softness=1 / curvature)
         self._chain_diagonal = np.zeros(self.layout.local.size)
-        if self.layout.longest_chain > 1:
+        if self.layout.chain_shape:
             squares = self.layout.A._replace(data=self.layout.A.data**2)
             add_transposed_product(squares, self.columns.softness, self._chain_diagonal)
 
@@ -64,6 +64,17 @@ class Dual:
         value, miss, work = self._outcomes.sum(axis=0)
         self.work += self.layout.work + work
         return Evaluation(self.summed(self._activities.sum(axis=0)), value, miss)
+
+    def magnitudes(self, weight: Vector, squared: bool = False) -> Vector:
+        """Return |C| |weight|, or the same with the squares of C's entries."""
+
+        def add_up(first: int, stop: int) -> None:
+            for k, piece in enumerate(self.layout.pieces[first:stop], first):
+                part = self._activities[k]
+                tally_magnitudes(piece.start, piece.stop, self.layout.C, weight, squared, part)
+
+        run_chunks(add_up, len(self.layout.pieces), self._threads)
+        return self.summed(self._activities.sum(axis=0))
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
@@ -102,9 +113,9 @@ class Dual:
         C, columns = self.layout.C, self.columns
         for k in range(first, stop):
             piece = self.layout.pieces[k]
-            _charge(piece.start, piece.stop, C, prices, self.q, columns.slope)
+            charge(piece.start, piece.stop, C, prices, self.q, columns.slope)
             self._outcomes[k] = self._solve(piece)
-            _tally(piece.start, piece.stop, C, columns.x, self._activities[k])
+            tally(piece.start, piece.stop, C, columns.x, self._activities[k])
 
     def _solve(self, piece: Piece) -> tuple[float, float, float]:
         """Return the piece's minimum, its local rows' miss, and work beyond the usual."""
@@ -118,31 +129,10 @@ class Dual:
             case Kind.BUDGET:
                 return solve_budgets(piece.chunk, columns, self._rows, layout.coefficient)
             case Kind.CHAIN:
-                scratch = Scratch.for_blocks(layout.longest_chain, layout.band)
-                A, diagonal = layout.A_in_block, self._chain_diagonal
+                assert layout.chain_shape is not None
+                scratch = Scratch.for_blocks(*layout.chain_shape)
+                A, diagonal = layout.chains, self._chain_diagonal
                 return solve_chains(piece.chunk, columns, self._rows, A, diagonal, scratch)
             case Kind.COORDINATES:
                 assert layout.off_diagonal is not None
                 return descend(piece.chunk, columns, layout.off_diagonal, self._pull, self.accuracy)
-
-
-@vector_kernel
-def _charge(start: int, stop: int, C: Csr, prices: Vector, q: Vector, slope: Vector) -> None:
-    """Set slope = q + Cᵀprices."""
-    p = np.uint64(C.indptr[start])
-    for j in range(np.uint64(start), np.uint64(stop)):
-        total, end = q[j], C.indptr[j + np.uint64(1)]
-        while p < end:
-            total += C.data[p] * prices[C.indices[p]]
-            p += np.uint64(1)
-        slope[j] = total
-
-
-@vector_kernel
-def _tally(start: int, stop: int, C: Csr, x: Vector, activity: Vector) -> None:
-    """Set activity to these columns' part of Cx."""
-    activity[:] = 0.0
-    for j in range(np.uint64(start), np.uint64(stop)):
-        value = x[j]
-        for p in range(C.indptr[j], C.indptr[j + np.uint64(1)]):
-            activity[C.indices[p]] += C.data[p] * value

@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Index, Mask, Unsigned, Vector, unsigned, where
+from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
 from dualdecomp.form import Form
+from dualdecomp.presolve.selection import everything
 from dualdecomp.sparse import (
     add_product,
     grouped,
+    pick,
     positions,
     row_lengths,
     submatrix,
@@ -23,7 +26,7 @@ from dualdecomp.structure.split import Split, cost_components
 #: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
 FEW_PRICES = 5000
 _LONGEST_CHAIN = 1000  # rows; the active set of a longer one settles too slowly
-_PIECE_WORK = 400_000  # it stays in cache, yet dwarfs the cost of a call
+_PIECE_WORK = 300_000  # it stays in cache, yet dwarfs the cost of a call
 
 
 class Kind(IntEnum):
@@ -34,7 +37,7 @@ class Kind(IntEnum):
     COORDINATES = 4
 
 
-_COLUMN_WORK = np.array([2, 6, 5, 25, 8])  # by kind, in about nanoseconds
+_COLUMN_WORK = np.array([2, 6, 4, 20, 8])  # by kind, in about nanoseconds
 
 
 class Piece(NamedTuple):
@@ -63,14 +66,19 @@ class Layout:
         self.priced = where(positions(self.local, form.rows) < 0)
 
         place = positions(self.columns, form.columns)
-        self.C = transposed(form.G, self.priced, place)
+        self.C = ByColumn.of(transposed(form.G, self.priced, place))
         self.A = transposed(form.G, self.local, place)
-        self.coefficient = np.zeros(form.columns)  # of a column in its block's only row
-        add_product(self.A, np.ones(self.local.size), self.coefficient)
-        self.longest_chain = int(bands.height.max(initial=0, where=exact))
-        self.band = int(bands.width.max(initial=0, where=exact))
-        self.A_in_block = self.A._replace(indices=rank.take(self.A.indices.view(np.int32)))
-        self.diagonal: Vector = form.H.diagonal().take(self.columns)
+        if Kind.BUDGET in kinds:
+            self.coefficient = np.zeros(form.columns)  #: of a column in its block's only row
+            add_product(self.A, np.ones(self.local.size), self.coefficient)
+        #: The most columns and rows of a chain, and the widest band; None without chains.
+        self.chain_shape = None
+        if (chains := kinds == Kind.CHAIN).any():
+            columns, rows = (int(np.diff(start)[chains].max()) for start in chunk)
+            self.chain_shape = columns, rows, int(bands.width[exact].max())
+            in_block = self.A._replace(indices=pick(rank, self.A.indices.view(np.int32)))
+            self.chains = ByColumn.of(in_block, always_flat=True)
+        self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
         self.off_diagonal = self._off_diagonal(form) if Kind.COORDINATES in kinds[-1:] else None
         self.pieces, self.work = self._cut(chunk, kinds)
 
@@ -83,9 +91,9 @@ class Layout:
         """Cut the columns into pieces of like work, between blocks and between kinds."""
         starts = whole.column_start
         work = np.append(0, (_COLUMN_WORK.take(kinds) * np.diff(starts)).cumsum())
-        work += self.C.indptr.take(starts)
+        work += pick(self.C.indptr, starts)
         if self.off_diagonal is not None:
-            work += 2 * self.off_diagonal.indptr.take(starts).astype(np.int64)
+            work += 2 * pick(self.off_diagonal.indptr, starts).astype(np.int64)
         # Each piece sums the priced rows for itself, so many rows allow only few pieces.
         count = round(work[-1] / max(_PIECE_WORK, 4 * self.priced.size))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], max(1, count + count % 2) + 1))
@@ -115,17 +123,17 @@ def _side_by_side(
     form: Form, split: Split, local_rows: Index, kind: Index
 ) -> tuple[Index, Chunk, Index]:
     """Order the columns by kind and then by the group that is solved together."""
-    rows = local_rows.take(split.column_block)
-    alone = cost_components(form) if Kind.COORDINATES in kind else np.arange(form.columns)
+    rows = pick(local_rows, split.column_block)
+    alone = cost_components(form) if Kind.COORDINATES in kind else everything(form.columns)
     group = np.where(rows > 0, split.column_block, split.blocks + alone).astype(np.int32)
     group_kind = np.full(split.blocks + form.columns, len(Kind), np.int32)
     group_kind[group] = kind + (rows > 0) * np.int32(Kind.BUDGET) + (rows > 1)
     by_kind, kind_start = grouped(group_kind, len(Kind) + 1)
     used = by_kind[: kind_start[len(Kind)]]
-    columns, column_start = grouped(positions(used, group_kind.size).take(group), used.size)
-    row_start = np.append(0, rows.take(columns.take(column_start[:-1])).cumsum())
+    columns, column_start = grouped(pick(positions(used, group_kind.size), group), used.size)
+    row_start = np.append(0, pick(rows, pick(columns, column_start[:-1])).cumsum())
     chunk = Chunk(column_start.view(np.uint32), row_start.astype(np.uint32))
-    return columns, chunk, group_kind.take(used)
+    return columns, chunk, pick(group_kind, used)
 
 
 def _local_rows(bands: Bands, exact: Mask) -> tuple[Index, Unsigned]:
@@ -133,4 +141,4 @@ def _local_rows(bands: Bands, exact: Mask) -> tuple[Index, Unsigned]:
     in_budget, in_chain = exact & (bands.height == 1), exact & (bands.height > 1)
     order = np.concatenate([where(mask.repeat(bands.height)) for mask in (in_budget, in_chain)])
     block_start = (bands.height.cumsum() - bands.height).repeat(bands.height)
-    return bands.rows.take(order), (order - block_start.take(order)).astype(np.uint32)
+    return pick(bands.rows, order), (order - pick(block_start, order)).astype(np.uint32)

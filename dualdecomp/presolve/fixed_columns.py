@@ -6,7 +6,7 @@ from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import everything, spread
-from dualdecomp.sparse import add_product, add_transposed_product, row_lengths, submatrix
+from dualdecomp.sparse import add_product, add_transposed_product, pick, row_lengths, submatrix
 
 _FAR = 1e15  # a bound beyond this stands for "none", and nobody wants it as an answer
 
@@ -29,30 +29,30 @@ class FixedColumns:
         self._fixed_G = unsigned(submatrix(form.G, self.rows, self._fixed))
 
     def reduce(self, form: Form) -> Form | None:
-        values = _plain_values(form, self._linear).take(self._fixed)
+        values = pick(_plain_values(form, self._linear), self._fixed)
         if np.isnan(values).any():
             return None
         pull, activity = np.zeros(form.columns), np.zeros(form.rows)
         add_transposed_product(self._fixed_H, values, pull)
         add_product(self._fixed_G, values, activity)
-        slope = form.q.take(self._fixed) + pull.take(self._fixed) / 2
+        slope = pick(form.q, self._fixed) + pick(pull, self._fixed) / 2
         self._values = values
         return form.changed(
             H=self._H,
-            q=(form.q + pull).take(self.columns),
+            q=pick(form.q + pull, self.columns),
             constant=form.constant + dot(slope, values),
             G=self._G,
             row_lower=form.row_lower - activity,
             row_upper=form.row_upper - activity,
-            lower=form.lower.take(self.columns),
-            upper=form.upper.take(self.columns),
+            lower=pick(form.lower, self.columns),
+            upper=pick(form.upper, self.columns),
             terms=form.terms and form.terms.select(self.columns),
         )
 
     def restore(self, form: Form, point: Point) -> Point:
         x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
         x[self._fixed] = self._values
-        gradient = form.q.take(self._fixed)
+        gradient = pick(form.q, self._fixed)
         add_product(self._fixed_H, x, gradient)
         add_transposed_product(self._fixed_G, point.y, gradient)
         z[self._fixed] = -gradient

@@ -11,7 +11,7 @@ from dualdecomp.compiled import inlined, kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import everything, removable_rows, shared_among, spread
-from dualdecomp.sparse import column_lengths, positions, row_lengths, submatrix
+from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
 
 
 def find(form: Form) -> "ParallelRows | None":
@@ -37,10 +37,10 @@ class ParallelRows:
     ) -> None:
         self.columns, self.rows = everything(form.columns), where(~merged)
         self.count = form.rows - self.rows.size
-        on_total = total_entry.take(leader) >= 0
+        on_total = pick(total_entry, leader) >= 0
         plain, totals = where(merged & ~on_total), where(merged & on_total)
         place = positions(self.rows, form.rows)
-        self._ranges = Multiples(plain, place.take(leader[plain]), ratio[plain])
+        self._ranges = Multiples(plain, pick(place, leader[plain]), ratio[plain])
         self._no_offset = np.zeros(plain.size)
         # Such a row is `ratio` times (the equality's limit less its entry for the total).
         self._equality, self._ratio = leader[totals], ratio[totals]
@@ -50,8 +50,8 @@ class ParallelRows:
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form | None:
-        limit = form.row_upper.take(self._equality)
-        if (limit != form.row_lower.take(self._equality)).any():
+        limit = pick(form.row_upper, self._equality)
+        if (limit != pick(form.row_lower, self._equality)).any():
             return None
         self._offset = self._ratio * limit
         rows, kept, box = self._limits(form)
@@ -77,7 +77,7 @@ class ParallelRows:
         return Point(point.x, y, z)
 
     def _limits(self, form: Form) -> tuple[Limits, Limits, Limits]:
-        kept = Limits(form.row_lower.take(self.rows), form.row_upper.take(self.rows))
+        kept = Limits(pick(form.row_lower, self.rows), pick(form.row_upper, self.rows))
         return Limits(form.row_lower, form.row_upper), kept, Limits(form.lower, form.upper)
 
 

@@ -12,6 +12,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.presolve import fixed_columns, parallel_rows, short_rows, substitution
 from dualdecomp.presolve.reduction import Reduction
 from dualdecomp.presolve.selection import everything
+from dualdecomp.sparse import pick
 
 Finder = Callable[[Form], Reduction | None]
 
@@ -75,7 +76,7 @@ class Presolved:
     def project(self, point: Point) -> Point:
         """Keep the entries of a point that survive. It is good enough for a warm start."""
         x, y, z = (np.append(part, 0.0) for part in point)  # position -1 is that zero
-        return Point(x.take(self.columns), y.take(self.rows), z.take(self.columns))
+        return Point(pick(x, self.columns), pick(y, self.rows), pick(z, self.columns))
 
     @cached_property
     def columns(self) -> Index:
@@ -97,5 +98,5 @@ class Presolved:
 def _compose(size: int, selections: Sequence[Index]) -> Index:
     origin = everything(size)
     for selection in selections:
-        origin = np.append(origin, np.int32(-1)).take(selection)
+        origin = pick(np.append(origin, np.int32(-1)), selection)
     return origin

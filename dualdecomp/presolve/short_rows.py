@@ -6,7 +6,7 @@ from dualdecomp.arrays import Mask, where
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import everything, removable_rows, shared_among, spread
-from dualdecomp.sparse import row_lengths, submatrix
+from dualdecomp.sparse import pick, row_lengths, submatrix
 
 
 def find(form: Form) -> "ShortRows | None":
@@ -19,8 +19,8 @@ class ShortRows:
 
     def __init__(self, form: Form, short: Mask) -> None:
         single = where(short & (row_lengths(form.G) == 1))
-        entry = form.G.indptr.take(single)
-        self._bounds = Multiples(single, form.G.indices.take(entry), form.G.data.take(entry))
+        entry = pick(form.G.indptr, single)
+        self._bounds = Multiples(single, pick(form.G.indices, entry), pick(form.G.data, entry))
         self._offset = np.zeros(single.size)
         self.columns, self.rows = everything(form.columns), where(~short)
         self.count = form.rows - self.rows.size
@@ -31,8 +31,8 @@ class ShortRows:
         box = intersect(self._bounds, self._offset, *_limits(form))
         return form.changed(
             G=self._G,
-            row_lower=form.row_lower.take(self.rows),
-            row_upper=form.row_upper.take(self.rows),
+            row_lower=pick(form.row_lower, self.rows),
+            row_upper=pick(form.row_upper, self.rows),
             lower=box.lower,
             upper=box.upper,
             shared=self._shared,

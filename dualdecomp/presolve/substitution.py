@@ -14,6 +14,7 @@ from dualdecomp.sparse import (
     add_product,
     column_lengths,
     is_diagonal,
+    pick,
     positions,
     row_lengths,
     submatrix,
@@ -30,34 +31,34 @@ def find(form: Form) -> "Substitution | None":
         lone &= form.terms.kind == 0
     # Of two lone columns the curved one goes, for that is the one that the host added.
     merit = lone * (1 + (row_lengths(form.H) > 0).view(np.int8))
-    first = form.G.indptr.take(pairs)
-    merits = merit.take(form.G.indices.take(first)), merit.take(form.G.indices.take(first + 1))
+    first = pick(form.G.indptr, pairs)
+    merits = merit.take(pick(form.G.indices, first)), merit.take(pick(form.G.indices, first + 1))
     chosen = where(np.maximum(*merits) > 0)
     if not chosen.size:
         return None
-    first, second_goes = first.take(chosen), (merits[1] >= merits[0]).take(chosen)
-    return Substitution(form, pairs.take(chosen), first + second_goes, first + ~second_goes)
+    first, second_goes = pick(first, chosen), (merits[1] >= merits[0]).take(chosen)
+    return Substitution(form, pick(pairs, chosen), first + second_goes, first + ~second_goes)
 
 
 class Substitution:
     name = "columns substituted"
 
     def __init__(self, form: Form, equalities: Index, t_entry: Index, x_entry: Index) -> None:
-        G, t = form.G, form.G.indices.take(t_entry)
-        self._equalities, self._pivot, self.count = equalities, G.data.take(t_entry), t.size
+        G, t = form.G, pick(form.G.indices, t_entry)
+        self._equalities, self._pivot, self.count = equalities, pick(G.data, t_entry), t.size
         self.columns = where(positions(t, form.columns) < 0)
         self.rows = where(positions(equalities, form.rows) < 0)
         # The map from the kept columns to all of them has one entry in each row.
         self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
-        target = self._place.take(G.indices.take(x_entry))
-        self._t = Multiples(t, target, -G.data.take(x_entry) / self._pivot)
+        target = pick(self._place, pick(G.indices, x_entry))
+        self._t = Multiples(t, target, -pick(G.data, x_entry) / self._pivot)
         self._place[t], self._slope[t] = target, self._t.ratio
         self._H, self._G = self._substitute_in(form.H), submatrix(G, self.rows, self.columns)
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form | None:
-        limit = form.row_upper.take(self._equalities)
-        if (limit != form.row_lower.take(self._equalities)).any():
+        limit = pick(form.row_upper, self._equalities)
+        if (limit != pick(form.row_lower, self._equalities)).any():
             return None
         self._shift = limit / self._pivot
         shift = spread(self._shift, self._t.source, form.columns)
@@ -68,8 +69,8 @@ class Substitution:
             q=self._gather(self._slope * gradient),
             constant=form.constant + dot(form.q + gradient, shift) / 2,
             G=self._G,
-            row_lower=form.row_lower.take(self.rows),
-            row_upper=form.row_upper.take(self.rows),
+            row_lower=pick(form.row_lower, self.rows),
+            row_upper=pick(form.row_upper, self.rows),
             lower=box.lower,
             upper=box.upper,
             terms=form.terms and form.terms.select(self.columns),
@@ -78,16 +79,16 @@ class Substitution:
 
     def restore(self, form: Form, point: Point) -> Point:
         t, kept_z = self._t.source, point.z.copy()
-        x = self._slope * point.x.take(self._place)
+        x = self._slope * pick(point.x, self._place)
         x[t] += self._shift
         t_z = share_out(self._t, self._shift, *self._boxes(form), kept_z)
         y, z = spread(point.y, self.rows, form.rows), spread(kept_z, self.columns, form.columns)
         z[t] = t_z
-        y[self._equalities] = -(_gradient(form, x).take(t) + t_z) / self._pivot
+        y[self._equalities] = -(pick(_gradient(form, x), t) + t_z) / self._pivot
         return Point(x, y, z)
 
     def _boxes(self, form: Form) -> tuple[Limits, Limits]:
-        kept = Limits(form.lower.take(self.columns), form.upper.take(self.columns))
+        kept = Limits(pick(form.lower, self.columns), pick(form.upper, self.columns))
         return Limits(form.lower, form.upper), kept
 
     def _gather(self, values: Vector) -> Vector:

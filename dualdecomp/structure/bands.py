@@ -7,7 +7,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Index, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
-from dualdecomp.sparse import column_lengths, grouped, submatrix
+from dualdecomp.sparse import column_lengths, grouped, pick, submatrix
 from dualdecomp.structure.split import Split
 
 WIDEST = 12  # beyond this, a block's own Newton steps cost more than they save
@@ -31,13 +31,13 @@ def find_bands(form: Form, split: Split) -> Bands:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     order = reverse_cuthill_mckee(rows @ rows.T, symmetric_mode=True)
-    reordered = _measure(form, split, local.take(order))
+    reordered = _measure(form, split, pick(local, order))
     return min(written, reordered, key=lambda bands: int(bands.width.sum()))
 
 
 def _measure(form: Form, split: Split, local: Index) -> Bands:
-    order, start = grouped(split.row_block.take(local), split.blocks)
-    bands = Bands(local.take(order), np.diff(start), np.zeros(split.blocks, np.int32))
+    order, start = grouped(pick(split.row_block, local), split.blocks)
+    bands = Bands(pick(local, order), np.diff(start), np.zeros(split.blocks, np.int32))
     if bands.height.max(initial=0) > 1:
         first_seen = np.full(form.columns, bands.rows.size, np.int32)
         _widths(unsigned(form.G), bands.rows, split.row_block, first_seen, bands.width)

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, dot
+from dualdecomp.arrays import Csr, Vector, dot
 from dualdecomp.blocks.dual import Dual, Evaluation
 from dualdecomp.compiled import vector_kernel
-from dualdecomp.sparse import add_product, add_transposed_product
+from dualdecomp.sparse import add_product
 
 
 class Ascent(ABC):
@@ -20,7 +20,6 @@ class Ascent(ABC):
         self.dual, self.prices = dual, prices
         self.error = np.inf
         self.stuck = False
-        self._magnitudes = dual.layout.C._replace(data=np.abs(dual.layout.C.data))
         self._measured_at = np.inf
         #: 1 for each row that this rank counts in a sum over all rows.
         self.counted = np.ones(prices.size)
@@ -37,25 +36,21 @@ class Ascent(ABC):
 
     def curvatures(self, softness: Vector) -> Vector:
         """Return the diagonal of C diag(softness) Cᵀ, the dual's Hessian away from all bounds."""
-        diagonal = np.zeros(self.prices.size)
-        squares = self._magnitudes._replace(data=self._magnitudes.data**2)
-        add_transposed_product(squares, softness, diagonal)
-        diagonal = self.dual.summed(diagonal)
+        diagonal = self.dual.magnitudes(softness, squared=True)
         diagonal[diagonal == 0] = 1.0  # an empty row
         return diagonal
 
     def safe_metric(self, softness: Vector) -> Vector:
         """Return a diagonal above that Hessian: its absolute row sums, in the rows' own units."""
         unit = 1 / np.sqrt(self.curvatures(softness))
-        through, metric = np.zeros(softness.size), np.zeros(unit.size)
-        add_product(self._magnitudes, unit, through)
-        add_transposed_product(self._magnitudes, softness * through, metric)
-        return np.maximum(self.dual.summed(metric) / unit, unit**-2)
+        C, through = self.dual.layout.C, np.zeros(softness.size)
+        add_product(Csr(C.indptr, C.rows, np.abs(C.data)), unit, through)
+        return np.maximum(self.dual.magnitudes(softness * through) / unit, unit**-2)
 
     def measure(self, metric: Vector) -> None:
         """Estimate the relative error from the gradient step that the prices would take."""
         dual, ranks, evaluation = self.dual, self.dual.form.ranks, self.evaluation
-        if not 0.03 * self._measured_at < self.error < np.inf:
+        if not 1e-3 * self._measured_at < self.error < np.inf:
             self._measure_sizes()
         limits = dual.lower, dual.upper, metric, self.per_size, self.counted
         worst, unpaid, paid = _shortfall(self.prices, evaluation.activity, *limits)
@@ -68,10 +63,10 @@ class Ascent(ABC):
             self._measured_at = self.error
 
     def _measure_sizes(self) -> None:
-        x, sizes = np.abs(self.dual.columns.x), np.zeros(self.prices.size)
+        x = np.abs(self.dual.columns.x)
         # A row whose terms all vanish is measured against what its columns usually hold.
-        add_transposed_product(self._magnitudes, x + 1e-2 * (x.mean() if x.size else 0.0), sizes)
-        self.per_size = 1 / np.maximum(self.dual.summed(sizes), 1e-300)
+        x += 0.1 * x.sum() / max(x.size, 1)
+        self.per_size = 1 / np.maximum(self.dual.magnitudes(x), 1e-300)
         self._measured_at = np.inf
 
     def total(self, a: Vector, b: Vector) -> float:

@@ -1,0 +1,74 @@
+"""Rows stored by column, so that a run of columns can be priced and tallied by itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Csr, Unsigned, Vector
+from dualdecomp.compiled import kernel
+
+_SHORT = 6  # below this mean length, a loop for each column costs more than its entries
+
+
+class ByColumn(NamedTuple):
+    indptr: Unsigned
+    rows: Unsigned
+    data: Vector
+    columns: Unsigned  #: of each entry, for one flat loop; empty where the columns are long
+
+    @staticmethod
+    def of(matrix: Csr, always_flat: bool = False) -> "ByColumn":
+        flat = always_flat or matrix.data.size < _SHORT * matrix.indptr.size
+        columns = np.empty(matrix.data.size if flat else 0, np.uint32)
+        if flat:
+            _number_entries(matrix.indptr, columns)
+        return ByColumn(*matrix, columns)
+
+
+@kernel
+def _number_entries(indptr: Unsigned, columns: Unsigned) -> None:
+    for j in range(indptr.size - 1):
+        for p in range(indptr[j], indptr[j + 1]):
+            columns[p] = j
+
+
+@kernel
+def charge(start: int, stop: int, C: ByColumn, prices: Vector, q: Vector, slope: Vector) -> None:
+    """Set slope = q + Cᵀprices on a run of columns."""
+    if C.columns.size == C.data.size:
+        for j in range(np.uint64(start), np.uint64(stop)):
+            slope[j] = q[j]
+        for p in range(C.indptr[start], C.indptr[stop]):
+            slope[C.columns[p]] += C.data[p] * prices[C.rows[p]]
+        return
+    for j in range(start, stop):
+        total = q[j]
+        for p in range(C.indptr[j], C.indptr[j + 1]):
+            total += C.data[p] * prices[C.rows[p]]
+        slope[j] = total
+
+
+@kernel
+def tally(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> None:
+    """Set activity to a run of columns' part of Cx."""
+    activity[:] = 0.0
+    if C.columns.size == C.data.size:
+        for p in range(C.indptr[start], C.indptr[stop]):
+            activity[C.rows[p]] += C.data[p] * x[C.columns[p]]
+        return
+    for j in range(start, stop):
+        value = x[j]
+        if value != 0:
+            for p in range(C.indptr[j], C.indptr[j + 1]):
+                activity[C.rows[p]] += C.data[p] * value
+
+
+@kernel
+def tally_magnitudes(
+    start: int, stop: int, C: ByColumn, weight: Vector, squared: bool, total: Vector
+) -> None:
+    """The same for |C| |weight|, or with the squares of C's entries."""
+    total[:] = 0.0
+    for j in range(start, stop):
+        for p in range(C.indptr[j], C.indptr[j + 1]):
+            total[C.rows[p]] += abs(weight[j] * C.data[p] * (C.data[p] if squared else 1.0))
