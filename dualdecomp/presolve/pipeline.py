@@ -9,7 +9,14 @@ import numpy as np
 
 from dualdecomp.arrays import Index
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve import fixed_columns, parallel_rows, short_rows, substitution
+from dualdecomp.presolve import (
+    fixed_columns,
+    parallel_rows,
+    piecewise,
+    short_rows,
+    smooth_terms,
+    substitution,
+)
 from dualdecomp.presolve.reduction import Reduction
 from dualdecomp.presolve.selection import everything
 from dualdecomp.sparse import pick
@@ -18,9 +25,16 @@ Finder = Callable[[Form], Reduction | None]
 
 _TIDY: tuple[Finder, ...] = (short_rows.find, fixed_columns.find)
 #: A fixed sequence, since a long chain of rows could otherwise ask for one round for each link.
-SMOOTH: tuple[Finder, ...] = (*_TIDY, *_TIDY, substitution.find, parallel_rows.find, *_TIDY)
+SMOOTH: tuple[Finder, ...] = (
+    *_TIDY,
+    *_TIDY,
+    smooth_terms.find,
+    substitution.find,
+    parallel_rows.find,
+    *_TIDY,
+)
 #: What follows for the gradient method alone. Newton steps are better off with the lifted kinks.
-KINKED: tuple[Finder, ...] = ()
+KINKED: tuple[Finder, ...] = (piecewise.find,)
 
 
 @dataclass(frozen=True, eq=False)
