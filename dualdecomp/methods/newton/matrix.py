@@ -1,0 +1,141 @@
+"""The equilibrated matrix [H Gᵀ; G 0]. Its rows are the *nodes*: the form's columns, then rows."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
+from dualdecomp.compiled import kernel
+from dualdecomp.form import Form
+from dualdecomp.methods.newton.tune import T
+from dualdecomp.threads import run_chunks
+
+_CHUNK = 500_000  # entries that are worth a thread
+_PASSES = 4
+
+
+class Saddle:
+    """Holds S [H Gᵀ; G 0] S for a diagonal S, so that (x, y) is S times a vector on the nodes."""
+
+    def __init__(self, form: Form, threads: int) -> None:
+        self.columns, self.nodes = form.columns, form.columns + form.rows
+        self.ranks, self.shared = form.ranks, form.shared + np.int32(form.columns)
+        #: 1 at each node, except where another rank counts the same node
+        self.counted = np.ones(self.nodes)
+        self.counted[self.shared] = self.ranks.rank == 0
+        H, G = unsigned(form.H), unsigned(form.G)
+        lengths = np.diff(form.H.indptr) + np.bincount(form.G.indices, minlength=form.columns)
+        indptr = np.concatenate([[0], lengths, np.diff(form.G.indptr)]).cumsum().astype(np.uint32)
+        self.rows = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
+        self.curvature = np.zeros(self.columns)  #: the diagonal of H, scaled
+        _stack(H, G, self.rows, indptr.copy(), self.curvature)
+        self.scale = self._equilibrate(form)
+        _rescale(self.rows, self.scale)
+        self.curvature *= self.scale[: self.columns] ** 2
+        chunks = 1 + int(indptr[-1]) // _CHUNK
+        self._edges, self._threads = (
+            (np.arange(chunks + 1) * self.nodes // chunks).astype(np.int32),
+            threads,
+        )
+
+    def times(self, w: Vector) -> tuple[Vector, Vector]:
+        """Return the product with w, and the sums of the magnitudes of its terms."""
+        both = np.empty((2, self.nodes))
+        chunks = self._edges.size - 1
+        run_chunks(_multiply, chunks, self._threads, self._edges, self.rows, w, both[0], both[1])
+        if self.shared.size:
+            both[:, self.shared] = self.ranks.sum(both[:, self.shared].ravel()).reshape(2, -1)
+        return both[0], both[1]
+
+    def dot(self, a: Vector, b: Vector) -> float:
+        """Return aᵀb over the nodes of all ranks."""
+        return self.ranks.sum(float(np.einsum("i,i,i", a, b, self.counted)))
+
+    def as_sparse(self) -> csr_array:
+        indptr, indices, data = self.rows
+        return csr_array((data, indices.view(np.int32), indptr.view(np.int32)), (self.nodes,) * 2)
+
+    def _equilibrate(self, form: Form) -> Vector:
+        """Scale rows and columns in turn, until the extremes of each in G lie evenly around 1.
+
+        H counts only against itself, so the result does not depend on the objective's units.
+        """
+        n, scale = self.columns, np.ones(self.nodes)
+        for spread in [np.inf, np.inf] + [T.spread] * int(T.passes) + [1.0]:
+            self._balance(form, scale, slice(n, self.nodes), spread)
+            largest = self._balance(form, scale, slice(0, n), spread)
+        curved = self.curvature.nonzero()[0]
+        stiffness = np.log(abs(self.curvature[curved])) / 2 + np.log(scale[curved])
+        total, count = self.ranks.sum(np.array([stiffness.sum(), curved.size]))
+        if count:  # a stiff column moves little, however small its entries in G are
+            excess = stiffness - total / count
+            scale[curved] /= np.exp(np.where(largest[curved] > 0, np.maximum(excess, 0), excess))
+            self._balance(form, scale, slice(n, self.nodes), 1.0)
+        return scale
+
+    def _balance(self, form: Form, scale: Vector, nodes: slice, spread: float) -> Vector:
+        """Scale all rows or all columns, ignoring entries `spread` times below the largest."""
+        largest, smallest = np.empty(self.nodes), np.empty(self.nodes)
+        _find_extremes(self.rows, self.columns, nodes.start, nodes.stop, scale, largest, smallest)
+        if nodes.start == self.columns and self.shared.size:
+            largest[self.shared] = self.ranks.max(largest[self.shared])
+            smallest[self.shared] = self.ranks.min(smallest[self.shared])
+        if nodes.start == self.columns and form.cones.rows:  # one factor keeps a cone's shape
+            cones, start = slice(self.nodes - form.cones.rows, None), form.cones.start
+            for extreme, pick in (largest, np.maximum), (smallest, np.minimum):
+                extreme[cones] = pick.reduceat(extreme[cones], start[:-1]).repeat(np.diff(start))
+        high = largest[nodes]
+        low = np.minimum(np.maximum(smallest[nodes], high / spread), high)
+        np.divide(1.0, np.sqrt(high * low), out=scale[nodes], where=high * low > 0)
+        return high
+
+
+@kernel
+def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
+    n = diagonal.size
+    for j in range(n):
+        for p in range(H.indptr[j], H.indptr[j + 1]):
+            at = K.indptr[j] + p - H.indptr[j]
+            K.indices[at], K.data[at] = H.indices[p], H.data[p]
+            if H.indices[p] == j:
+                diagonal[j] = H.data[p]
+        filled[j] += H.indptr[j + 1] - H.indptr[j]
+    for i in range(G.indptr.size - 1):
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            j, at = G.indices[p], K.indptr[n] + p
+            K.indices[at], K.data[at] = j, G.data[p]
+            K.indices[filled[j]], K.data[filled[j]] = n + i, G.data[p]
+            filled[j] += 1
+
+
+@kernel
+def _find_extremes(
+    K: Csr, n: int, first: int, stop: int, scale: Vector, largest: Vector, smallest: Vector
+) -> None:
+    for i in range(first, stop):
+        high, low = 0.0, np.inf
+        for p in range(np.int64(K.indptr[i + 1]) - 1, np.int64(K.indptr[i]) - 1, -1):
+            if i < n and K.indices[p] < n:
+                break
+            size = abs(K.data[p]) * scale[K.indices[p]]
+            high, low = max(high, size), min(low, size)
+        largest[i], smallest[i] = high, low
+
+
+@kernel
+def _rescale(K: Csr, scale: Vector) -> None:
+    for i in range(scale.size):
+        for p in range(K.indptr[i], K.indptr[i + 1]):
+            K.data[p] *= scale[i] * scale[K.indices[p]]
+
+
+@kernel
+def _multiply(
+    first: int, stop: int, edges: Index, K: Csr, w: Vector, out: Vector, size: Vector
+) -> None:
+    for i in range(np.uint64(edges[first]), np.uint64(edges[stop])):
+        total, magnitude = 0.0, 0.0
+        for p in range(K.indptr[i], K.indptr[i + np.uint64(1)]):
+            term = K.data[p] * w[K.indices[p]]
+            total += term
+            magnitude += abs(term)
+        out[i], size[i] = total, magnitude

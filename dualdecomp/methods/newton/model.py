@@ -1,0 +1,61 @@
+"""A form's vectors in the equilibrated units, and a point in those units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Vector
+from dualdecomp.form import Form
+from dualdecomp.methods.newton.cones import ConeRows
+from dualdecomp.methods.newton.matrix import Saddle
+from dualdecomp.methods.newton.sides import Pairs, find_sides
+from dualdecomp.methods.newton.smooth import SmoothCosts
+
+_HUGE = 1e19  # a limit from here on stands for none
+
+
+class Iterate(NamedTuple):
+    """A point, or a step from one."""
+
+    w: Vector  #: x, then y
+    sides: Pairs
+    cones: Pairs  #: its z is a view of w
+
+
+class Model:
+    """Limits are held for all nodes alike: a column's bounds, then a row's limits."""
+
+    def __init__(self, form: Form, saddle: Saddle) -> None:
+        n, scale = form.columns, saddle.scale
+        self.saddle, self.ranks, self.columns = saddle, form.ranks, n
+        self.q, self.constant = form.q * scale[:n], form.constant
+        self.cones, self.smooth = ConeRows(form), SmoothCosts(form, scale[:n])
+        lower = np.concatenate([form.lower, form.row_lower])
+        upper = np.concatenate([form.upper, form.row_upper])
+        if saddle.shared.size:
+            for limit in lower, upper:
+                limit[saddle.shared] = form.ranks.sum(limit[saddle.shared])
+        equal, linear = lower == upper, slice(self.cones.nodes.start)
+        lower[(lower <= -_HUGE) & ~equal] = -np.inf
+        upper[linear][((upper >= _HUGE) & ~equal)[linear]] = np.inf
+        unit = np.concatenate([1 / scale[:n], scale[n:]])
+        self.lower, self.upper = lower * unit, upper * unit
+
+        open_ = ~equal
+        open_[self.cones.nodes] = False
+        self.sides = find_sides(self.lower, self.upper, open_, saddle.counted)
+        self.fixed = equal[:n].nonzero()[0]  #: columns with one possible value
+        self.equalities = n + equal[n:].nonzero()[0]
+        self.inequalities = n + open_[n:].nonzero()[0]  #: rows without any limit too
+        self.weak = equal.copy()
+        self.weak[:n] = (lower[:n] == -np.inf) & (upper[:n] == np.inf) & (saddle.curvature == 0)
+        self.weak[self.smooth.columns] = False
+        self.degree = form.ranks.sum(float(self.sides.counted.sum())) + self.cones.degree
+        self.is_linear = form.ranks.all(not (form.H.nnz or self.smooth))
+
+    def moved(self, at: Iterate, step: Iterate, primal: float, dual: float) -> Iterate:
+        w = step.w * primal
+        np.multiply(step.w[self.columns :], dual, out=w[self.columns :])
+        w += at.w
+        sides = Pairs(at.sides.s + primal * step.sides.s, at.sides.z + dual * step.sides.z)
+        return Iterate(w, sides, Pairs(at.cones.s + primal * step.cones.s, w[self.cones.nodes]))

@@ -1,0 +1,102 @@
+"""The linear system of a Newton step.
+
+Its matrix is the saddle matrix plus a diagonal, less the cones' scalings. Only the factor is
+regularised. It serves to precondition the true system, so the regularisation biases nothing.
+"""
+
+import functools
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from dualdecomp.arrays import Mask, Vector
+from dualdecomp.linalg.analysis import analyse
+from dualdecomp.linalg.graph import Graph
+from dualdecomp.linalg.layout import Layout, lay_out
+from dualdecomp.linalg.ldl import Ldl
+from dualdecomp.methods.newton.cones import ConeRows
+from dualdecomp.methods.newton.matrix import Saddle
+
+_MOST_REFINEMENTS = 12
+
+
+class Pattern:
+    """What depends on the matrices alone, and is kept from one solve to the next."""
+
+    def __init__(self, saddle: Saddle, cones: ConeRows, weak: Mask) -> None:
+        self.saddle = saddle
+        extra = cones.extra_signs
+        self.sign = np.concatenate([np.ones(saddle.nodes), extra])
+        self.sign[saddle.columns : saddle.nodes] = -1.0
+        graph = Graph(*saddle.rows[:2])
+        if cones:
+            plain = saddle.as_sparse().tocoo()
+            where = tuple(map(np.concatenate, zip(plain.coords, *cones.pattern(), strict=True)))
+            whole = coo_array((np.arange(where[0].size), where), (self.sign.size,) * 2).tocsr()
+            graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
+            self.origin = whole.data  #: of each entry, among those of the saddle and the cones
+            weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
+        self.analysis = analyse(graph, weak, saddle.shared)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.analysis)
+
+
+class System:
+    def __init__(self, pattern: Pattern, cones: ConeRows) -> None:
+        self._pattern, self._saddle, self._cones = pattern, pattern.saddle, cones
+        self._factor = Ldl(pattern.analysis, pattern.layout, pattern.sign, self._saddle.ranks)
+        self.solves = 0
+
+    def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
+        """Factorise with the cones' present scaling."""
+        self._diagonal, entries = diagonal, self._saddle.rows.data
+        shifted = diagonal + regularisation
+        if self._cones:
+            entries = np.concatenate([entries, *self._cones.entries()])[self._pattern.origin]
+            shifted = np.concatenate([shifted, self._cones.extra_signs])
+        self._factor.factorise(entries, shifted)
+
+    def solve(self, right: Vector) -> Vector:
+        """Solve the regularised system."""
+        self.solves += 1
+        if not self._cones:
+            return self._factor.solve(right)
+        padded = np.concatenate([right, np.zeros(self._cones.extra_signs.size)])
+        return self._factor.solve(padded)[: right.size]
+
+    def times(self, w: Vector) -> Vector:
+        product = self._saddle.times(w)[0]
+        product += self._diagonal * w
+        if self._cones:
+            product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
+        return product
+
+    def solve_within(self, right: Vector, tolerance: Vector) -> tuple[Vector, float]:
+        """Refine by conjugate residuals. Also return the worst residual over its tolerance."""
+        saddle = self._saddle
+        w = self.solve(right)
+        residual = (right - self.times(w)) / tolerance
+        best = w, self._worst(residual)
+        steps: list[tuple[Vector, Vector]] = []
+        idle = 0
+        while best[1] > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
+            step = self.solve(residual * tolerance)
+            image = self.times(step) / tolerance
+            for earlier, its_image in steps:
+                overlap = saddle.dot(image, its_image)
+                step, image = step - overlap * earlier, image - overlap * its_image
+            length = np.sqrt(saddle.dot(image, image))
+            steps.append((step / length, image / length))
+            w = w + saddle.dot(residual, image) / length**2 * step
+            residual = (right - self.times(w)) / tolerance
+            worst = self._worst(residual)
+            idle = 0 if worst < 0.7 * best[1] else idle + 1
+            if worst < best[1]:
+                best = w, worst
+        return best
+
+    def _worst(self, residual: Vector) -> float:
+        worst = float(np.abs(residual).max(initial=0.0))
+        return self._saddle.ranks.max(worst if worst < np.inf else np.inf)
