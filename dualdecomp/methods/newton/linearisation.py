@@ -107,7 +107,9 @@ class Linearisation:
         """Return residuals of the linear system that would not spoil the next iterate."""
         share = T.kappa * min(max(self.errors), 1e-2)
         priced = self.objective_size / (self.model.degree + 1) ** 0.5 / abs(self.at.w)
-        return np.maximum(share * np.minimum(self._size, priced), 4 * EPSILON * self._size)
+        return np.asarray(
+            np.maximum(share * np.minimum(self._size, priced), 4 * EPSILON * self._size)
+        )
 
     def direction(
         self, system: System, excess: Vector, offset: Vector, tolerance: Vector | None

@@ -43,7 +43,7 @@ class _Triples(ABC):
 
     def rescale(self, s: Vector, z: Vector) -> None:
         self._s, self._z = s, z = s.reshape(-1, 3), z.reshape(-1, 3)
-        R = np.linalg.qr(self._hessian_root(z), mode="r")
+        R = np.asarray(np.linalg.qr(self._hessian_root(z), mode="r"))
         self._inverse = _invert_triangles(R)
         # In the coordinates that R gives, ∇²F is the identity and s̃ is z.
         near_s, near_z, shadow = (

@@ -76,11 +76,11 @@ class SecondOrderCones:
 
     def _root_determinant(self, v: Vector) -> Vector:
         norm = np.sqrt(self._sum(self._body * v * v))
-        return np.sqrt((v[self._head] - norm) * (v[self._head] + norm))
+        return np.asarray(np.sqrt((v[self._head] - norm) * (v[self._head] + norm)))
 
     def _root_power(self, v: Vector, power: int) -> Vector:
         """Apply a power of the square root of W."""
         stretch, cone = self._ell**power, self._cone
         long = ((stretch - 1) * self._sum(self._long * v))[cone] * self._long
         short = ((1 / stretch - 1) * self._sum(self._short * v))[cone] * self._short
-        return (self._eta**power)[cone] * (v + long + short)
+        return np.asarray((self._eta**power)[cone] * (v + long + short))

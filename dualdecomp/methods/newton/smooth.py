@@ -9,7 +9,7 @@ from dualdecomp.terms import Term, Terms
 
 
 class SmoothCosts:
-    """The terms in equilibrated units. Vectors hold only `columns`. It is false if that is empty."""
+    """The terms in equilibrated units. Vectors hold only `columns`. False if there are none."""
 
     def __init__(self, form: Form, scale: Vector) -> None:
         terms = form.terms or Terms.none(0)
