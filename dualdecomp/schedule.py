@@ -10,7 +10,7 @@ from dualdecomp.driver import Stage
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, SelectedLabels
 from dualdecomp.methods.gradient.method import Gradient, has_few_prices
-from dualdecomp.methods.gradient.proximal import flat_columns
+from dualdecomp.methods.gradient.proximal import flat_columns, is_smooth
 from dualdecomp.options import Options
 from dualdecomp.plan import Plan
 from dualdecomp.threads import available_cores
@@ -28,7 +28,7 @@ def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) ->
     gradient = _gradient(plan, start, threads) if suits_gradient(plan) else None
     if gradient is not None:
         # Learning what Newton steps would cost is not free, so first spend the least they could.
-        gradient.allowance = _NEWTON_STEPS * (100.0 * _entries(form) + 3e5)
+        gradient.allowance = _NEWTON_STEPS * (30.0 * _entries(form) + 3e5)
         stage = Stage(gradient, plan.presolved.restore, _depth(plan, warm=start is not None))
         yield stage
     newton = plan.newton(threads)
@@ -55,8 +55,12 @@ def suits_gradient(plan: Plan) -> bool:
         return False
     if not form.ranks.any(flat_columns(form, form.H.diagonal()).any()):
         return True
-    # A series of proximal problems pays only if each is solved in a few passes.
-    return _entries(form) > _SMALL and has_few_prices(form, plan.layout)
+    # A series of proximal problems pays only if each is solved in a few passes. With no curvature
+    # at all, the last digits took the prices thousands of passes in every trial.
+    curved = form.ranks.any(
+        form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())
+    )
+    return curved and _entries(form) > _SMALL and has_few_prices(form, plan.layout)
 
 
 def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:

@@ -28,8 +28,8 @@ class Block(NamedTuple):
 class Scratch(NamedTuple):
     """Room for one block, with its columns and rows numbered from its first."""
 
-    slope: Vector  #: a column's, with the rows' multipliers
-    softness: Vector  #: a column's, or 0 while it is held at a bound
+    column: Vector  #: one number for each column, whose meaning each routine states
+    depth: Vector  #: how far beyond its bound a column would go, were it not held there
     activity: Vector
     size: Vector
     miss: Vector  #: the dual's gradient, on the side of zero that the multiplier keeps to
@@ -60,22 +60,21 @@ def solve_chains(
     for k in range(tops.size - 1):
         width = s.band.size // s.step.size - 1
         block = Block(starts[k] + 0, starts[k + 1] + 0, tops[k] + 0, tops[k + 1] - tops[k], width)
-        length, best, promised, give = 0.0, -np.inf, 0.0, 0.25
+        length, best, promised = 0.0, -np.inf, 0.0
         for trial in range(_MAX_TRIALS):
-            value, magnitude = _minimise(block, columns, rows, A, s)
+            value, magnitude, changed = _minimise(block, columns, rows, A, s)
             if value < best + 1e-4 * promised - 1e-14 * magnitude and trial < _MAX_TRIALS - 1:
                 # The step overshot: go to the top of the parabola through what was seen.
                 length *= max(0.1, min(0.5, promised / (2 * (best + promised - value))))
-                give = min(4 * give, 1.0)
             else:
                 miss = _choose_rows(block, rows, diagonal, s)
                 if miss == 0 or trial == _MAX_TRIALS - 1:
                     worst = max(worst, miss)
                     break
-                if value - best > 0.75 * promised > 0:  # the dual was still straight
-                    give /= 4
+                on_track = changed == 0 and trial % 4 != 3 if trial else _is_warm(block, s)
+                _soften(block, columns, A, 0.0 if on_track else 3.0, s)
                 _assemble(block, A, s)
-                _newton_step(block, diagonal, give, s)
+                _newton_step(block, diagonal, s)
                 length, best = 1.0, value
             promised = _move(block, rows, length, s)
         total += value
@@ -86,24 +85,28 @@ def solve_chains(
 @lean_kernel
 def _minimise(
     block: Block, columns: Columns, rows: LocalRows, A: ByColumn, s: Scratch
-) -> tuple[float, float]:
-    """Minimise at the current multipliers; return the dual's value and the size of its terms."""
+) -> tuple[float, float, int]:
+    """Return the dual's value, the size of its terms, and how many columns met or left a bound."""
     start, top, count = _at(block.start), _at(block.top), _at(block.stop - block.start)
     entries = range(A.indptr[block.start], A.indptr[block.stop])
     for j in range(count):
-        s.slope[j] = columns.slope[start + j]
+        s.column[j] = columns.slope[start + j]
     for p in entries:
-        s.slope[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
-    value, magnitude = 0.0, 0.0
+        s.column[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
+    value, magnitude, changed = 0.0, 0.0, 0
     for j in range(count):
-        slope, softness = s.slope[j], columns.softness[start + j]
+        slope, softness = s.column[j], columns.softness[start + j]
         x = min(max(-slope * softness, columns.lower[start + j]), columns.upper[start + j])
         columns.x[start + j] = x
-        s.softness[j] = softness = softness if x == -slope * softness else 0.0
+        depth = abs(x + slope * softness) if x != -slope * softness else 0.0
+        changed += (depth > 0) != (s.depth[j] > 0)
+        s.depth[j] = depth
         value += x * (columns.curvature[start + j] * x / 2 + slope)
         magnitude += abs(x) * (abs(columns.slope[start + j]) + abs(slope))
-        # From here on it holds the size of x, or of the rounding that x has come through.
-        s.slope[j] = abs(x) + 1e-3 * abs(columns.slope[start + j]) * softness
+        # It held the slope; now it holds the size of x and of the rounding that x came through.
+        s.column[j] = abs(x) + 1e-3 * abs(columns.slope[start + j]) * (
+            0.0 if depth > 0 else softness
+        )
     for r in range(_at(block.height)):
         s.activity[r] = s.size[r] = 0.0
         y = rows.y[top + r]
@@ -111,8 +114,8 @@ def _minimise(
         value, magnitude = value - term, magnitude + abs(term)
     for p in entries:
         s.activity[A.rows[p]] += A.data[p] * columns.x[A.columns[p]]
-        s.size[A.rows[p]] += abs(A.data[p]) * s.slope[A.columns[p] - start]
-    return value, magnitude
+        s.size[A.rows[p]] += abs(A.data[p]) * s.column[A.columns[p] - start]
+    return value, magnitude, changed
 
 
 @lean_kernel
@@ -133,6 +136,33 @@ def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) ->
 
 
 @lean_kernel
+def _is_warm(block: Block, s: Scratch) -> bool:
+    size = 0.0
+    for r in range(_at(block.height)):
+        size += abs(s.origin[r])
+    return size > 0
+
+
+@lean_kernel
+def _soften(block: Block, columns: Columns, A: ByColumn, stride: float, s: Scratch) -> None:
+    """Leave each column's softness for the Newton step in `s.column`.
+
+    A held column has none. But far from the answer a step will release it if its rows' misses
+    are large next to its depth, so it gets a share; that saves most of the trials.
+    """
+    start, count = _at(block.start), _at(block.stop - block.start)
+    for j in range(count):
+        s.column[j] = 0.0
+    if stride > 0:
+        for p in range(A.indptr[block.start], A.indptr[block.stop]):
+            j = A.columns[p] - start
+            s.column[j] = max(s.column[j], stride * abs(s.miss[A.rows[p]] / A.data[p]))
+    for j in range(count):
+        share = s.column[j] / (s.column[j] + s.depth[j]) if s.depth[j] > 0 else 1.0
+        s.column[j] = share * share * columns.softness[start + j]
+
+
+@lean_kernel
 def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
     """Form A diag(softness) Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
     start, width = _at(block.start), _at(block.width)
@@ -142,13 +172,13 @@ def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
         for other in range(_at(A.indptr[block.start]), max(A.indptr[block.stop], apart) - apart):
             p = other + apart
             if A.columns[p] == A.columns[other]:
-                product = A.data[p] * s.softness[A.columns[p] - start] * A.data[other]
+                product = A.data[p] * s.column[A.columns[p] - start] * A.data[other]
                 s.band[A.rows[p] * width + width + A.rows[other]] += product
 
 
 @lean_kernel
-def _newton_step(block: Block, diagonal: Vector, give: float, s: Scratch) -> None:
-    """Solve the banded system by LDLᵀ. A direction with no curvature gets a share `give` of it."""
+def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
+    """Solve the banded system by LDLᵀ. A direction with no curvature gets a gradient step."""
     band, step, width = s.band, s.step, block.width
     for r in range(block.height):
         row, first = (r + 1) * width, max(r - width, 0)
@@ -167,7 +197,7 @@ def _newton_step(block: Block, diagonal: Vector, give: float, s: Scratch) -> Non
             rhs -= factor * step[_at(c)]
             band[_at(row + c)] = factor
         if pivot < 1e-11 * diagonal[_at(block.top + r)]:
-            pivot = give * diagonal[_at(block.top + r)]
+            pivot = 0.25 * diagonal[_at(block.top + r)]
         band[_at(row + r)], step[_at(r)] = 1 / pivot, rhs
     for r in range(block.height):
         step[_at(r)] *= band[_at((r + 1) * width + r)]

@@ -12,7 +12,6 @@ from dualdecomp.methods.gradient.proximal import Proximal
 from dualdecomp.methods.gradient.quasi_newton import QuasiNewton
 
 _BATCH_WORK = 5e7  # about 50 ms between looks at the clock and at Ctrl-C
-INNER = 0.1
 
 
 class Gradient:
@@ -32,6 +31,7 @@ class Gradient:
         self.stalled = False
         #: The work at which the method gives way to another.
         self.allowance = np.inf
+        self._patience = 0.5
 
     @property
     def work(self) -> float:
@@ -50,12 +50,16 @@ class Gradient:
             taken = ascent.climb(steps, target, work)
             self.error = ascent.error
         else:
-            if ascent.error <= max(target, INNER * self._drift) and self.error < np.inf:
+            # Each proximal problem is solved only as well as the last one's centre was placed.
+            if ascent.error <= max(target, min(self._drift, 0.1)):
                 proximal.recentre()
                 ascent.resume()
-            taken = ascent.climb(steps, max(target, INNER * min(self._drift, 0.1)), work)
+            taken = ascent.climb(steps, max(target, min(self._drift, 0.1)), work)
             self._drift = proximal.error(ascent.objective_size)
             self.error = max(ascent.error, self._drift)
+        if self.work >= self.allowance and self.error < target**self._patience:
+            # Most of the digits are won, so finishing is likely cheaper than starting again.
+            self.allowance, self._patience = 2 * self.allowance, (1 + self._patience) / 2
         self.stalled = ascent.stuck or not self.error < np.inf or self.work >= self.allowance
         return taken
 

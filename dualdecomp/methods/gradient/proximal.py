@@ -6,17 +6,21 @@ from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
-from dualdecomp.terms import Term
+from dualdecomp.terms import Term, Terms
 
-THETA, SHRINK = 0.1, 1.0
+#: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
+_FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
+
+
+def is_smooth(terms: Terms) -> Mask:
+    return (terms.kind != Term.NONE) & (terms.kind < Term.ABS)
 
 
 def flat_columns(form: Form, curvature: Vector) -> Mask:
     """Mark the columns whose minimiser may not be unique or finite at some prices."""
     flat: Mask = curvature <= 0
     if form.terms is not None:
-        curved = (form.terms.kind != Term.NONE) & (form.terms.kind < Term.ABS)
-        flat &= ~(curved & np.isfinite(form.upper - form.lower))
+        flat &= ~(is_smooth(form.terms) & np.isfinite(form.upper - form.lower))
     return flat
 
 
@@ -29,9 +33,7 @@ class Proximal:
         if dual.terms is not None:
             pull += dual.terms.weight * np.abs(dual.terms.scale)
         self._pull = _typical(pull)
-        self._weight = THETA * flat.take(order) * self._pull / self._reach
-        self._centre = dual.columns.x.copy()
-        dual.set_curvature(dual.layout.diagonal + self._weight)
+        self._unit, self._share = flat.take(order) * self._pull / self._reach, _FIRST_SHARE
         self.recentre()
 
     def error(self, objective_size: float) -> float:
@@ -43,7 +45,7 @@ class Proximal:
 
     def recentre(self) -> None:
         dual = self._dual
-        self._weight = self._weight * SHRINK
+        self._weight, self._share = self._share * self._unit, max(self._share / 2, _LAST_SHARE)
         dual.set_curvature(dual.layout.diagonal + self._weight)
         self._centre = dual.columns.x.copy()
         push = self._weight * self._centre
