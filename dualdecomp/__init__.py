@@ -2,14 +2,19 @@
 
 from typing import Any
 
+from dualdecomp.callables.declared import BlockCost, Coupling
 from dualdecomp.errors import ModelError, OptionError
+from dualdecomp.guarantees.promise import Guarantee, guarantee
 from dualdecomp.problem import Problem, solve
 from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
 
 __version__ = "0.1.0"
 __all__ = [
     "DUALDECOMP",
+    "BlockCost",
     "Certificate",
+    "Coupling",
+    "Guarantee",
     "Interrupted",
     "Iterate",
     "ModelError",
@@ -19,6 +24,7 @@ __all__ = [
     "Result",
     "Status",
     "Structure",
+    "guarantee",
     "solve",
 ]
 

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse, sparray, spmatrix
 
 from dualdecomp.arrays import Index, Vector, canonical
+from dualdecomp.callables.declared import BlockCost, Coupling, declare
 from dualdecomp.checks import check_matrices, check_vectors
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.labels import ListedLabels
-from dualdecomp.options import parse_options
+from dualdecomp.options import Options, parse_options
 from dualdecomp.result import Result
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
@@ -24,12 +25,15 @@ class Problem:
 
     The matrices may be dense or sparse, and a vector for H is its diagonal. A limit may be one
     number for all. `names` and `row_names` appear in messages. The data is copied.
+
+    `costs` adds your own functions to the objective, and `couplings` adds convex constraints,
+    whose multipliers follow those of the rows.
     """
 
     def __init__(
         self,
         *,
-        q: ArrayLike,
+        q: ArrayLike | None = None,
         H: Matrix | None = None,
         constant: float = 0.0,
         G: Matrix | None = None,
@@ -39,8 +43,10 @@ class Problem:
         upper: ArrayLike = np.inf,
         names: Sequence[str] | None = None,
         row_names: Sequence[str] | None = None,
+        costs: Iterable[BlockCost] = (),
+        couplings: Iterable[Coupling] = (),
     ) -> None:
-        columns = np.size(q)
+        columns = _count_columns(q=q, lower=lower, upper=upper, H=H, G=G)
         rows = _matrix("G", (0, columns) if G is None else _numbers("G", G), columns)
         count = rows.shape[0]
         self._labels = ListedLabels(
@@ -48,7 +54,7 @@ class Problem:
         )
         self._form = Form(
             H=_hessian(H, columns),
-            q=_vector("q", q, columns),
+            q=_vector("q", 0.0 if q is None else q, columns),
             constant=float(_vector("constant", constant, 1)[0]),
             G=rows,
             row_lower=_vector("row_lower", row_lower, count),
@@ -59,6 +65,10 @@ class Problem:
         check_matrices(self._form, self._labels)
         check_vectors(self._form, self._labels)
         _check_symmetry(self._form.H, self._labels)
+        self._functions = declare(costs, couplings, columns)
+
+    def _point(self, name: str, given: ArrayLike) -> Vector:
+        return _vector(name, given, self._form.columns)
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -66,11 +76,23 @@ def solve(problem: Problem, **options: Any) -> Result:
     from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
 
     started = time.perf_counter()
+    settings = checked_options("solve", problem, options)
+    if problem._functions:
+        from dualdecomp.callables.solver import solve_functions
+
+        return solve_functions(
+            problem._form, problem._functions, settings, problem._labels, started
+        )
+    return solve_form(problem._form, settings, problem._labels, started=started)
+
+
+def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> Options:
+    """Check the arguments of a function of the direct interface."""
     if not isinstance(problem, Problem):
-        raise ModelError(f"solve takes a dualdecomp.Problem, not a {type(problem).__name__}.")
+        raise ModelError(f"{caller} takes a dualdecomp.Problem, not a {type(problem).__name__}.")
     if options.get("blocks") is not None:
-        options["blocks"] = _block_labels(options["blocks"], problem)
-    return solve_form(problem._form, parse_options(options), problem._labels, started=started)
+        options = options | {"blocks": _block_labels(options["blocks"], problem)}
+    return parse_options(options)
 
 
 def _numbers(name: str, given: Any) -> Any:
@@ -80,6 +102,16 @@ def _numbers(name: str, given: Any) -> Any:
     except (TypeError, ValueError):
         pass
     raise ModelError(f"{name} must be an array of real numbers.")
+
+
+def _count_columns(**arrays: Any) -> int:
+    """Take the number of variables from the first array that tells it."""
+    for name, given in arrays.items():
+        if given is not None and (shape := _numbers(name, given).shape):
+            return int(shape[-1] if name == "G" else max(shape))
+    if arrays["q"] is None:
+        raise ModelError("Nothing tells the number of variables. Give q, such as np.zeros(n).")
+    return 1
 
 
 def _vector(name: str, given: ArrayLike, size: int) -> Vector:
@@ -92,7 +124,7 @@ def _vector(name: str, given: ArrayLike, size: int) -> Vector:
 def _matrix(name: str, given: Any, columns: int) -> csr_array:
     shape = given if isinstance(given, tuple) else given.shape
     if len(shape) != 2 or shape[1] != columns:
-        raise ModelError(f"{name} has the shape {shape}; it needs {columns} columns, like q.")
+        raise ModelError(f"{name} has the shape {shape}; it needs {columns} columns.")
     return canonical(given)
 
 
@@ -102,7 +134,7 @@ def _hessian(given: Matrix | None, columns: int) -> csr_array:
         steps = np.arange(columns + 1, dtype=np.int32)
         return canonical((_vector("H", H, columns), steps[:-1].copy(), steps))
     if H.shape != (columns, columns):
-        raise ModelError(f"H has the shape {H.shape}; it needs ({columns}, {columns}), to fit q.")
+        raise ModelError(f"H has the shape {H.shape}; it needs ({columns}, {columns}).")
     return canonical(H)
 
 

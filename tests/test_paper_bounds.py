@@ -122,7 +122,9 @@ def test_all_four_bounds_hold_at_every_iteration(name, warm):
             seen = np.array([optimum - adversary.value(state.lam_hat), violation, excess, -excess])
             promised = apriori.bounds(name, K, dual.L, R, eps_in, np.linalg.norm(lam_0))
             ratios.append(seen / (np.array(promised) + 1e-9))
-        starts.append(adversary.worst_start / apriori.warm_start_gap(name, K, dual.L, R, eps_in))
+            radius = apriori.multiplier_radius(name, K, dual.L, R, eps_in)
+            assert np.linalg.norm(state.lam - lam_star) <= radius + 1e-9
+        starts.append(adversary.worst_start / apriori.warm_start_gap(dual.L, radius, eps_in))
     worst = np.max(ratios, axis=0)
     assert (worst <= 1).all() and (worst > 0.1).all(), worst
     assert 0.01 < max(starts) <= 1

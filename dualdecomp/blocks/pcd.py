@@ -39,6 +39,13 @@ def iterations_needed(M: float, sigma_1: float, gap: float, eps_in: float) -> in
     return math.ceil(M * (1 + sigma_1) / (2 * sigma_1) * shrink)
 
 
+def number_blocks(links: csr_array, given: Index | None = None) -> Index:
+    """Number the labels from 0. Columns without one form the blocks that `links` joins."""
+    found = connected_components(links, directed=False)[1]
+    labels = found if given is None else np.where(given >= 0, given, -1 - found)
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
+
+
 def linked_blocks(links: csr_array, column_block: Index) -> Vector:
     """Return M for each column: how many blocks a chain of `links` joins to its own."""
     blocks, entries = int(column_block.max(initial=-1)) + 1, links.tocoo()

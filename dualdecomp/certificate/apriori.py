@@ -82,11 +82,15 @@ def printed_divisor(algorithm: str, rows: int) -> float:
     return 2 * math.sqrt(rows) + (0.1 if algorithm == "idg" else 1.0)
 
 
-def warm_start_gap(algorithm: str, K: int, L: float, R: float, eps_in: float) -> float:
-    """Bound the error with which any inner solve but the first starts, if it starts at the last ū.
-
-    That error is at most L ‖λᵏ⁺¹ - λᵏ‖² + eps_in. Every λᵏ stays within ρ of λ*, where ρ² is R²
-    plus the inner errors as the method weighs them, divided by L.
-    """
+def multiplier_radius(algorithm: str, K: int, L: float, R: float, eps_in: float) -> float:
+    """Bound ‖λᵏ - λ*‖ for every k ≤ K. Only the inner errors can carry λᵏ farther out than R."""
     weight = K if algorithm == "idg" else K + K * (K + 1) * (K + 2) / 12
-    return 4 * (L * R**2 + weight * eps_in) + eps_in
+    return math.sqrt(R**2 + weight * eps_in / L)
+
+
+def warm_start_gap(L: float, radius: float, eps_in: float) -> float:
+    """Bound the error with which an inner solve starts, if it starts from the one before.
+
+    That error is at most L ‖λᵏ⁺¹ - λᵏ‖² + eps_in, and both lie within `radius` of λ*.
+    """
+    return 4 * L * radius**2 + eps_in

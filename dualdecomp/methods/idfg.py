@@ -19,8 +19,8 @@ def start(u: Vector, lam: Vector) -> State:
     return State(0, lam, lam, u, lam)
 
 
-def step(dual: InexactDual, state: State, alpha: float) -> State:
-    """Take one step. The paper's α is 1/(2L), and the same at every step."""
+def step(dual: InexactDual, state: State, alpha: float | Vector) -> State:
+    """Take one step. The paper's α is 1/(2L), the same at every step; a vector rescales rows."""
     k, lam, ascent, u_hat, _ = state
     u_bar, grad = dual.solve_inner(lam)  # line 1
     lam_hat = dual.project(lam + alpha * grad)  # line 2

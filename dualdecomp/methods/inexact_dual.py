@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from dualdecomp.arrays import Vector
+from dualdecomp.arrays import Vector, dot
 
 
 class Inner(NamedTuple):
@@ -22,3 +22,9 @@ class InexactDual(Protocol):
 
 class Paused(Exception):
     """An inner solve has used its share of work. Repeating the step takes it up where it was."""
+
+
+def relative_error(cost: float, lam: Vector, h: Vector, violation: Vector, size: Vector) -> float:
+    """Estimate a pair's error from its violation and complementarity, given the rows' sizes."""
+    priced = (abs(dot(lam, h)) + dot(abs(lam), violation)) / max(abs(cost), 1e-300)
+    return max(priced, float(violation.max(initial=0) / size.max(initial=1e-300)))

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 from scipy.sparse import diags_array
 
-from dualdecomp.arrays import Vector, canonical, unsigned
+from dualdecomp.arrays import EPSILON, Vector, canonical, unsigned
 from dualdecomp.form import Form
 
 
@@ -63,6 +63,12 @@ class PricedRows:
         tails *= np.repeat(shrink, np.diff(self._cone_start))
         tails[heads] = height
         return tails
+
+    def excess(self, u: Vector, h: Vector) -> Vector:
+        """Bound the violation of linear rows, given h = Gu + g as computed. Room is negative."""
+        rounding = (np.diff(self.G.indptr) + 2) * EPSILON * (abs(self.G) @ abs(u) + abs(self.g))
+        excess: Vector = np.where(np.isinf(self._floor), abs(h), h) + rounding
+        return excess
 
     def signed(self, lam: Vector) -> Vector:
         """Return one multiplier for each row of the form, negative at a lower limit."""

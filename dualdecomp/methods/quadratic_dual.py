@@ -5,15 +5,15 @@ import math
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Unsigned, Vector, dot
+from dualdecomp.arrays import EPSILON, Csr, Index, Vector, dot
 from dualdecomp.blocks.pcd import Pcd, iterations_needed
 from dualdecomp.blocks.spectrum import dual_lipschitz
-from dualdecomp.compiled import vector_kernel
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.labels import Labels
-from dualdecomp.methods.inexact_dual import Inner, Paused
+from dualdecomp.methods.inexact_dual import Inner, Paused, relative_error
 from dualdecomp.methods.priced_rows import PricedRows
+from dualdecomp.sparse import add_product
 
 _BATCH_WORK = 20_000_000  # nonzeros between two chances for Ctrl-C
 _FIRST_BATCH = 64  # most warm solves end within these iterations, and so need no count
@@ -70,6 +70,9 @@ class QuadraticDual:
         dual.rows = self.rows.renewed(form)
         dual._load(form, tightening)
         return dual
+
+    def tightened(self, tightening: float) -> "QuadraticDual":
+        return self.renewed(self.form, tightening)
 
     def _load(self, form: Form, tightening: float) -> None:
         self.form = form
@@ -137,6 +140,14 @@ class QuadraticDual:
     def h(self, u: Vector) -> Vector:
         return _affine(self.rows.rows, np.array(u, dtype=np.float64), self._g)
 
+    def slack(self, u: Vector) -> Vector:
+        """Return the room that each linear row has for certain."""
+        return -self.rows.excess(u, self.h(u))
+
+    def pcd_constants(self, largest_multiplier: float) -> tuple[float, float] | None:
+        """Return M and σ₁, which linear rows do not affect; None for the closed form."""
+        return (self.pcd.M, self.pcd.sigma_1) if self.pcd else None
+
     def cost_scale(self) -> float:
         """Return a size against which an error in the objective is small or large."""
         return min(abs(self.objective(self.u)), dot(self.u, self.form.H @ self.u) / 2)
@@ -160,27 +171,12 @@ class QuadraticDual:
         return Point(x, self.rows.signed(lam), z)
 
     def error(self, u: Vector, lam: Vector) -> float:
-        """Estimate the relative error of a pair, from the violation and the complementarity."""
         h = self.h(u)
-        violation = abs(self.project(h))
         size = abs(h - self._g) + abs(self._g)
-        cost = max(abs(self.objective(u)), 1e-300)
-        priced = (abs(dot(lam, h)) + dot(abs(lam), violation)) / cost
-        return max(priced, float(violation.max(initial=0) / size.max(initial=1e-300)))
+        return relative_error(self.objective(u), lam, h, abs(self.project(h)), size)
 
 
 def _affine(A: Csr, x: Vector, b: Vector) -> Vector:
-    out = np.empty(b.size)
-    _write_affine(*A, x, b, out)
+    out = b.copy()
+    add_product(A, x, out)
     return out
-
-
-@vector_kernel
-def _write_affine(
-    indptr: Unsigned, indices: Unsigned, data: Vector, x: Vector, b: Vector, out: Vector
-) -> None:
-    for i in range(out.size):
-        total = b[i]
-        for p in range(indptr[i], indptr[i + 1]):
-            total += data[p] * x[indices[p]]
-        out[i] = total

@@ -1,18 +1,23 @@
 """IDG and IDFG as the paper states them, in the shape that the driver runs."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector
+from dualdecomp.blocks.pcd import number_blocks
+from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Form, Point
-from dualdecomp.labels import Labels
+from dualdecomp.labels import Labels, SelectedLabels
 from dualdecomp.methods import idfg, idg
 from dualdecomp.methods.inexact_dual import InexactDual, Paused
 from dualdecomp.methods.method import Method
 from dualdecomp.methods.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
+from dualdecomp.presolve import epigraph_limits
+from dualdecomp.presolve.pipeline import Presolved
 from dualdecomp.threads import available_cores
 
 #: Each module has `start` and `step`, and a state with `k`, `lam`, `u_hat` and `lam_hat`.
@@ -41,40 +46,79 @@ class ReportingDual(InexactDual, Protocol):
 def stated_method(
     form: Form, options: Options, curvature: Vector, column_block: Index, labels: Labels
 ) -> Method:
-    """Set up `options.algorithm` on a presolved form, or say why it does not apply."""
-    check_assumptions(form, curvature, labels)
-    threads = int(options.threads or available_cores())
-    return StatedMethod(QuadraticDual(form, curvature, column_block, threads), options)
+    """Set up `options.algorithm` on a presolved form, or say why it does not apply.
+
+    `column_block` labels the blocks of PCD, with -1 where a column is left open.
+    """
+    reduced = Presolved.start(form).apply([epigraph_limits.find] * 2)
+    form, kept = reduced.form, reduced.columns
+    curvature, blocks = curvature[kept], number_blocks(form.H, column_block[kept])
+    check_assumptions(form, curvature, SelectedLabels(labels, kept, reduced.rows))
+    dual = QuadraticDual(form, curvature, blocks, int(options.threads or available_cores()))
+
+    def refutes(point: Point) -> bool:
+        return diagnose(form, curvature, point, None) is not None
+
+    return StatedMethod(dual, options, refutes, reduced.restore)
+
+
+def is_time_to_suspect(steps: int) -> bool:
+    """Tell when to test whether the multipliers have come to prove infeasibility."""
+    return steps >= 16 and steps.bit_count() == 1
 
 
 class StatedMethod:
     """Runs from λ⁰ = 0 with a constant step and no restart, and answers with the averages."""
 
-    def __init__(self, dual: ReportingDual, options: Options) -> None:
+    def __init__(
+        self,
+        dual: ReportingDual,
+        options: Options,
+        refutes: Callable[[Point], bool],
+        restore: Callable[[Point], Point] = lambda point: point,
+    ) -> None:
         self.name, self.error, self.stalled = options.algorithm, math.inf, False
-        self._dual, self._options = dual, options
+        self._dual, self._refutes, self._restore = dual, refutes, restore
         self._algorithm = ALGORITHMS[options.algorithm]
         self._alpha = float(options.step or 1 / (2 * dual.L))
+        self._eps_in, self._accuracy = options.eps_in, options.tol
         self._state = self._algorithm.start(dual.u, dual.lam)
         self._last = dual.u, dual.lam
+        self._next_look = 1
         dual.pauses = True
         self._choose_inner_accuracy()
 
     def advance(self, steps: int, target: float) -> int:
-        """Take up to `steps` steps. None is counted if a long inner solve has to pause."""
-        before = self._state
-        # Batches grow with k, so that the error is seldom measured but a stop is never very late.
-        steps = min(steps, before.k // 16 + 1, _ADVANCE_WORK // self._dual.work_per_step + 1)
+        """Take up to `steps` steps. None is counted if a long inner solve has to pause.
+
+        The error is looked at after counts that depend on nothing else, so a solve ends at the
+        same step whether or not it is taken one step at a time.
+        """
+        before, dual = self._state, self._dual
+        if target < self._accuracy:
+            self._accuracy, self.error = target, math.inf
+            self._choose_inner_accuracy()
+        affordable = _ADVANCE_WORK // dual.work_per_step + 1
         with np.errstate(all="ignore"):
-            self._take(steps)
-            state, dual = self._state, self._dual
-            error = dual.error(state.u_hat, state.lam_hat)
-            bounded = abs(state.lam).sum() + abs(state.u_hat).sum() + abs(dual.u).sum() < 1e150
-        if not bounded:  # the user's step is too long
+            self._take(min(steps, self._next_look - before.k, affordable))
+            state = self._state
+            size = abs(state.lam).sum() + abs(state.u_hat).sum() + abs(dual.u).sum()
+        if not size < 1e100:  # the user's step is too long
             self._state, self.stalled = before, True
-        else:
-            self.error, self._last = error, (dual.u, dual.lam)
+        elif state.k > before.k:
+            self._last = dual.u, dual.lam
+            if state.k == self._next_look:
+                self._look()
         return int(state.k - before.k)
+
+    def _look(self) -> None:
+        """Estimate the error, 16 times for each doubling of k."""
+        k, u_hat, lam_hat = self._state.k, self._state.u_hat, self._state.lam_hat
+        self._next_look = k + max(1, 2 ** k.bit_length() // 32)
+        self.error = max(self._dual.error(u_hat, lam_hat), self._accuracy)
+        self.stalled = is_time_to_suspect(k) and self._refutes(self._dual.point(*self._last))
+        if k.bit_count() == 1:
+            self._choose_inner_accuracy()
 
     def _take(self, steps: int) -> None:
         dual, step, work_limit = self._dual, self._algorithm.step, self._dual.work + _ADVANCE_WORK
@@ -83,8 +127,6 @@ class StatedMethod:
                 self._state = step(dual, self._state, self._alpha)
             except Paused:
                 return
-            if self._state.k.bit_count() == 1:
-                self._choose_inner_accuracy()
             if dual.work > work_limit:
                 return
 
@@ -93,11 +135,11 @@ class StatedMethod:
 
         The square is there because the point's error goes as the root of the objective's.
         """
-        chosen = self._options.tol**2 * self._dual.cost_scale() / (self._state.k + 1)
-        self._dual.eps_in = float(self._options.eps_in or chosen)
+        chosen = self._accuracy**2 * self._dual.cost_scale() / (self._state.k + 1)
+        self._dual.eps_in = float(self._eps_in or chosen)
 
     def point(self) -> Point:
-        return self._dual.point(self._state.u_hat, self._state.lam_hat)
+        return self._restore(self._dual.point(self._state.u_hat, self._state.lam_hat))
 
     def dual_point(self) -> Point:
-        return self._dual.point(*self._last)
+        return self._restore(self._dual.point(*self._last))

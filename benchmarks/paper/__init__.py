@@ -1,0 +1,1 @@
+"""The experiments of Necoara and Nedelcu. Run them with `python -m benchmarks.paper`."""

@@ -1,0 +1,1 @@
+"""Problems whose costs and coupling constraints are the user's own Python functions."""
