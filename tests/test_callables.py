@@ -140,7 +140,7 @@ def test_a_conflict_of_linear_rows_is_found_without_a_box():
 
 @pytest.mark.parametrize("algorithm", ["idg", "idfg"])
 def test_a_guarantee_covers_curved_rows(algorithm):
-    eps = {"idg": 2.0, "idfg": 0.05}[algorithm]
+    eps = {"idg": 0.5, "idfg": 0.05}[algorithm]
     promise = guarantee(plant(), eps, algorithm=algorithm, feasible=True)
     result = promise.run()
     assert promise.multiplier_bound >= reference()[2].sum() and promise.assumptions

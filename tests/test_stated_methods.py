@@ -73,10 +73,10 @@ def test_eps_in_sets_the_inner_accuracy():
 
 @both_methods
 def test_a_step_that_is_too_long_ends_with_a_true_certificate(algorithm):
-    problem = Problem(H=[1, 1], G=[[1, 1]], row_lower=2, row_upper=2)
+    problem = Problem(H=[1, 1, 1], G=[[1, 1, 1]], row_lower=3, row_upper=3)
     result = solve(problem, algorithm=algorithm, step=50.0)
     assert result.status is not Status.OPTIMAL and result.total_iterations < 1000
-    assert np.isfinite(result.x).all() and result.certificate.lower_bound <= 1
+    assert np.isfinite(result.x).all() and result.certificate.lower_bound <= 1.5
 
 
 @both_methods

@@ -57,8 +57,9 @@ class Assessor:
     def row_sizes(self, at: Sample) -> Vector:
         """Return the size of each row's own terms."""
         dual = self._dual
-        size = dual.row_sizes(at, abs(at.u)) + abs(dual.offsets)
-        return size.clip(np.minimum(0.1 * dual.row_sizes(at, self._length), 1))
+        size: Vector = dual.row_sizes(at, abs(at.u)) + abs(dual.offsets)
+        size = np.maximum(size, np.minimum(0.1 * dual.row_sizes(at, self._length), 1))
+        return size
 
     def _primal_error(self, at: Sample, lam: Vector) -> float:
         dual = self._dual

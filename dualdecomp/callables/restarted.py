@@ -12,7 +12,7 @@ from dualdecomp.callables.dual import FunctionDual
 from dualdecomp.form import Point
 from dualdecomp.methods import idfg
 from dualdecomp.methods.inexact_dual import Paused
-from dualdecomp.methods.stated import is_time_to_suspect
+from dualdecomp.methods.stated import shows_conflict
 
 
 class Restarted:
@@ -38,7 +38,7 @@ class Restarted:
         self._state, self._taken = new, self._taken + 1
         self.error = max(dual.error(dual.u, dual.lam), self._accuracy)
         self._accuracy = max(min(self._accuracy, 0.1 * self.error), 0.1 * target)
-        self.stalled = is_time_to_suspect(self._taken) and self._refutes(self.point())
+        self.stalled = shows_conflict(dual, self._taken, self._refutes)
         dual.eps_in = self._accuracy**2 * dual.cost_scale() / self._taken
         return 1
 

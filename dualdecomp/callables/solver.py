@@ -71,10 +71,12 @@ def _run(
     clock: Clock,
     interior: Callable[[], Vector | None] | None,
 ) -> Result:
-    assessor = Assessor(dual, interior)
+    assessor, proof = Assessor(dual, interior), None
 
     def explain(point: Point, thorough: bool = False) -> Diagnosis | None:
-        return assessor.refutation(point) or _linear_conflict(dual, point)
+        nonlocal proof  # the driver asks about another point than the one that gave it
+        proof = proof or assessor.refutation(point) or _linear_conflict(dual, point)
+        return proof
 
     def refutes(point: Point) -> bool:
         return explain(point) is not None

@@ -38,6 +38,7 @@ class ReportingDual(InexactDual, Protocol):
     def work(self) -> int: ...
     @property
     def work_per_step(self) -> int: ...
+    def h(self, u: Vector) -> Vector: ...
     def cost_scale(self) -> float: ...
     def point(self, u: Vector, lam: Vector) -> Point: ...
     def error(self, u: Vector, lam: Vector) -> float: ...
@@ -62,9 +63,11 @@ def stated_method(
     return StatedMethod(dual, options, refutes, reduced.restore)
 
 
-def is_time_to_suspect(steps: int) -> bool:
-    """Tell when to test whether the multipliers have come to prove infeasibility."""
-    return steps >= 16 and steps.bit_count() == 1
+def shows_conflict(dual: ReportingDual, steps: int, refutes: Callable[[Point], bool]) -> bool:
+    """Whenever the count doubles, test the multipliers and their drift as proofs of conflict."""
+    if steps < 16 or steps.bit_count() != 1:
+        return False
+    return any(refutes(dual.point(dual.u, y)) for y in (dual.lam, dual.project(dual.h(dual.u))))
 
 
 class StatedMethod:
@@ -116,7 +119,7 @@ class StatedMethod:
         k, u_hat, lam_hat = self._state.k, self._state.u_hat, self._state.lam_hat
         self._next_look = k + max(1, 2 ** k.bit_length() // 32)
         self.error = max(self._dual.error(u_hat, lam_hat), self._accuracy)
-        self.stalled = is_time_to_suspect(k) and self._refutes(self._dual.point(*self._last))
+        self.stalled = shows_conflict(self._dual, k, self._refutes)
         if k.bit_count() == 1:
             self._choose_inner_accuracy()
 
