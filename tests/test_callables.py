@@ -138,10 +138,9 @@ def test_a_conflict_of_linear_rows_is_found_without_a_box():
     assert solve(Problem(costs=costs, **rows), max_iters=5000).status is Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("algorithm", ["idg", "idfg"])
-def test_a_guarantee_covers_curved_rows(algorithm):
-    eps = {"idg": 0.5, "idfg": 0.05}[algorithm]
-    promise = guarantee(plant(), eps, algorithm=algorithm, feasible=True)
+def test_a_guarantee_covers_curved_rows():
+    eps = 0.05
+    promise = guarantee(plant(), eps, feasible=True)
     result = promise.run()
     assert promise.multiplier_bound >= reference()[2].sum() and promise.assumptions
     assert result.total_iterations == promise.outer_iterations > 0

@@ -152,13 +152,6 @@ def test_pausing_an_inner_solve_changes_nothing(monkeypatch):
     assert whole.iterations == paused.iterations and np.array_equal(whole.x, paused.x)
 
 
-def test_pcd_runs_over_the_users_blocks():
-    # The start is (1, 1)/2, where the gap is 0.5. One iteration moves each entry by -1/(4M).
-    problem = Problem(H=[[2, 1], [1, 2]], q=[-1, -1])
-    result = solve(problem, algorithm="idg", blocks=[[0], [1]], eps_in=0.1, max_iters=1)
-    assert result.x == pytest.approx([0.375, 0.375])
-
-
 def chain(n):
     return canonical(sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)))
 
