@@ -68,7 +68,7 @@ class DualDecomp(ConicSolver):
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Evaluate the Parameters.
 
-        The data goes under keys of our own, or CVXPY would refuse a NaN without saying where it is.
+        Coefficients go under our own keys, or CVXPY would refuse a NaN without saying where it is.
         """
         if not problem.formatted:
             problem = ConicSolver.format_constraints(problem, self.EXP_CONE_ORDER)
@@ -76,7 +76,14 @@ class DualDecomp(ConicSolver):
             setattr(problem, _PROGRAM, Program(problem))
         program = getattr(problem, _PROGRAM)
         snapshot = program.evaluate(problem)
-        data = {settings.PARAM_PROB: problem, _PROGRAM: program, _SNAPSHOT: snapshot}
+        data = {
+            settings.PARAM_PROB: problem,
+            settings.DIMS: problem.cone_dims,
+            settings.LOWER_BOUNDS: snapshot.lower,
+            settings.UPPER_BOUNDS: snapshot.upper,
+            _PROGRAM: program,
+            _SNAPSHOT: snapshot,
+        }
         return data, {self.VAR_ID: problem.x.id, _PROGRAM: program}
 
     def solve_via_data(

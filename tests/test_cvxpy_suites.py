@@ -1,0 +1,50 @@
+"""CVXPY's own tests for solvers, imported from its wheel."""
+
+import pytest
+from cvxpy.tests import solver_test_helpers as helpers
+from cvxpy.tests import test_qp_solvers
+
+from cvxpy_atoms import quietly
+from dualdecomp import DUALDECOMP
+
+SUITES = ("LPs", "QPs", "SOCPs", "ECPs", "MixedCPs", "PCPs", "InfeasibleProblems")
+STANDARD = {
+    name: getattr(suite, name)
+    for suite in (getattr(helpers, f"StandardTest{kind}") for kind in SUITES)
+    for name in vars(suite)
+    if name.startswith("test_")
+}
+QUADRATIC = [
+    *("abs", "affine_problem", "control", "equivalent_forms_1", "equivalent_forms_2"),
+    *("equivalent_forms_3", "huber", "huber_small", "mat_norm_2", "maximize_problem", "norm_2"),
+    *("power", "power_matrix", "quad_form", "quad_form_bound", "quad_form_coeff", "quad_over_lin"),
+    *("regression_1", "regression_2", "rep_quad_form", "smooth_ridge", "sparse_system"),
+    "square_affine",
+]
+LEFT_OUT = {
+    **{name: "has integer variables" for name in STANDARD if name.startswith("test_mi_")},
+    "test_lp_7": "needs the package sdpap",
+    "test_qp_bound_attr": "reads a key that only a QpSolver's data has",
+    "test_sdp_pcp_1": "has a PSD cone",
+    "test_psd_cone": "has a PSD cone",
+    "mat_norm_2": "has a PSD cone",
+}
+
+
+@pytest.mark.parametrize("name", [name for name in STANDARD if name not in LEFT_OUT])
+def test_standard_problem(name):
+    quietly(STANDARD[name], solver=DUALDECOMP)
+
+
+class QuadraticProblems(test_qp_solvers.QPTestBase):
+    __test__ = False
+
+    def solve_QP(self, problem, solver_name):
+        return problem.solve(solver=solver_name)
+
+
+@pytest.mark.parametrize("name", [name for name in QUADRATIC if name not in LEFT_OUT])
+def test_quadratic_problem(name):
+    problems = QuadraticProblems()
+    problems.setUp()
+    quietly(getattr(problems, name), DUALDECOMP)

@@ -1,0 +1,43 @@
+"""Every atom, in the objective and in a constraint, against Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxpy_atoms import ATOMS, quietly, total
+from dualdecomp import DUALDECOMP
+
+START, TARGET = np.array([0.9, 0.6, 1.2, 0.8]), np.array([3.0, -1.0, 0.5, 2.0])
+
+
+def in_the_objective(name):
+    x = cp.Variable(4)
+    cost = total(name, x) + 0.2 * cp.sum_squares(x - TARGET)
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 3.5, x >= 0.05])
+
+
+def in_a_constraint(name):
+    x = cp.Variable(4, bounds=[0.05, 4], value=START)
+    limit = total(name, x) <= total(name, x).value + 0.05
+    return cp.Problem(cp.Minimize(cp.sum_squares(x - TARGET)), [limit, cp.sum(x) == 3.5])
+
+
+@pytest.mark.parametrize("name", ATOMS)
+@pytest.mark.parametrize("build", [in_the_objective, in_a_constraint])
+def test_the_certificate_is_true_at_any_stop_and_the_answer_is_right(build, name):
+    problem = build(name)
+    optimum = quietly(problem.solve, solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    prices = [np.array(c.dual_value) for c in problem.constraints]
+    slack = 1e-7 * (1 + abs(optimum))
+    for limit in ({"max_iters": 1}, {"max_iters": 3}, {"max_iters": 10}, {"max_iters": 20_000}):
+        value = quietly(problem.solve, solver=DUALDECOMP, warm_start=False, **limit)
+        certificate = problem.solver_stats.extra_stats.certificate
+        violation = max(np.max(c.violation()) for c in problem.constraints)
+        assert certificate.lower_bound <= optimum + slack
+        assert value - certificate.lower_bound <= certificate.gap + 1e-12 * (1 + abs(value))
+        assert violation <= certificate.violation * (1 + 1e-9) + 1e-12
+        assert violation <= 1e-12 or not certificate.feasible
+    assert problem.status == cp.OPTIMAL
+    assert value == pytest.approx(optimum, rel=1e-5, abs=1e-6)
+    for constraint, price in zip(problem.constraints, prices, strict=True):
+        assert constraint.dual_value == pytest.approx(price, rel=1e-2, abs=1e-2)
