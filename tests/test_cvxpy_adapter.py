@@ -36,7 +36,7 @@ def test_importing_the_core_does_not_load_cvxpy():
 def test_values_duals_and_statistics(sense):
     x = cp.Variable((2, 2), bounds=[-5, 1.5])
     rows = [cp.sum(x, axis=0) == [1, 2], x[0, 0] >= 0.9, cp.norm1(x[:, 1]) <= 9]
-    problem = cp.Problem(sense(cp.sum_squares(x - [[1, 2], [3, 7]]) + 4), rows)
+    problem = cp.Problem(sense(cp.sum_squares(x - np.array([[1, 2], [3, 7]])) + 4), rows)
     problem.solve(solver=DUALDECOMP)
     stats, result = problem.solver_stats, problem.solver_stats.extra_stats
     assert isinstance(result, Result) and stats.num_iters == result.total_iterations
@@ -131,8 +131,9 @@ def test_no_parameter_goes_stale():
         "fee": cp.Parameter(),
     }
     matrix, limit, gain, weight, top, fee = parameters.values()
-    x = cp.Variable(3, bounds=[-1, top])
-    cost, rows = weight * cp.sum_squares(x) - gain @ x + cp.norm1(x) + fee, [matrix @ x <= limit]
+    x, capped = cp.Variable(3), cp.Variable(3, bounds=[-1, top])
+    cost = weight * cp.sum_squares(x) - gain @ x + cp.norm1(capped) + fee
+    rows = [matrix @ x <= limit]
     for parameter in parameters.values():
         parameter.value = rng.uniform(1, 2, parameter.shape)
     problem = cp.Problem(cp.Minimize(cost), rows)
