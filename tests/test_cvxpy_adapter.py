@@ -140,7 +140,9 @@ def test_no_parameter_goes_stale():
     last, _ = read_problem(problem)
     for name, parameter in 2 * list(parameters.items()):
         if parameter.shape:  # in place, and with a new pattern of zeros
-            parameter.value[...] = rng.uniform(1, 2, parameter.shape) * (rng.random(parameter.shape) < 0.7)
+            parameter.value[...] = rng.uniform(1, 2, parameter.shape) * (
+                rng.random(parameter.shape) < 0.7
+            )
         else:
             parameter.value = rng.uniform(1, 2)
         form, fresh = read_problem(problem)[0], read_problem(cp.Problem(cp.Minimize(cost), rows))[0]

@@ -47,4 +47,6 @@ class QuadraticProblems(test_qp_solvers.QPTestBase):
 def test_quadratic_problem(name):
     problems = QuadraticProblems()
     problems.setUp()
+    if name == "huber":  # its expected value rests on the random state that this one leaves
+        problems.smooth_ridge(DUALDECOMP)
     quietly(getattr(problems, name), DUALDECOMP)

@@ -13,7 +13,7 @@ START, TARGET = np.array([0.9, 0.6, 1.2, 0.8]), np.array([3.0, -1.0, 0.5, 2.0])
 def in_the_objective(name):
     x = cp.Variable(4)
     cost = total(name, x) + 0.2 * cp.sum_squares(x - TARGET)
-    return cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 3.5, x >= 0.05])
+    return cp.Problem(cp.Minimize(cost), [cp.sum(x) <= 3.5, x >= [0.08, 0.05, 0.11, 0.14]])
 
 
 def in_a_constraint(name):
