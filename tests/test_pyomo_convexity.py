@@ -80,7 +80,8 @@ CONVEX = """
     sqrt(x*x + x*y + y*y); (x**2 + y**2)**0.75; (x**2 + y**2)**1.5; -sqrt(9.5 - x**2); x**2/p
     (x**2 + (y - 1)**2)/sqrt(r); exp(x**2/4 + abs(y)); -log(log(1 + r)); -log(10 - x**2); 1/sqrt(p)
     sqrt(x**2 + y**2)**3; (exp(x) + 1)**2; log(1 + exp(x**2)); exp(-sqrt(p)); (1/p + 1/r)**2
-    x*y - y*x + 0*log(p); Expr_if(True, x**2, -x**2)
+    sqrt(sqrt(x**2 + 1)**2 + 2*(1/p + r)**2 + (y - 1)**2); x*y - y*x + 0*log(p)
+    Expr_if(True, x**2, -x**2); y*log(x - x + 2)
 """
 NOT_CONVEX = """
     x*y; -x**2; x**2 + y**2 + 2.001*x*y; x**2 - (x + y)**2; x**2 + x*y; log(p); -exp(x); sqrt(p)
@@ -88,7 +89,8 @@ NOT_CONVEX = """
     sqrt(x**2 - 1); sqrt(x**2 + x); sqrt(x**2 + y); -sqrt(x**2 + y**2); exp(-x**2); log(1 + x**2)
     -log(1 + x**2); -log(1 + exp(x)); log(exp(x) - 1); 1/(1 + exp(x)); x/p; x**2/y; p**r
     sin(x); x*exp(x); x*abs(x); sqrt(p)*sqrt(r); x*log(x/y); -max((x, y))
-    Expr_if(x >= 0, x, -x); sqrt((x - 1e6)**2 - 1); log(p)**2
+    Expr_if(x >= 0, x, -x); sqrt((x - 1e6)**2 - 1); log(p)**2; sqrt(log(p)**2 + 1)
+    sqrt((x**2 - 1)**2 + y**2); sqrt(9 + x**2 - abs(y)**2)
 """
 
 
@@ -167,6 +169,8 @@ def test_a_bound_written_as_a_constraint_shows_a_sign():
     m.sign = pyo.Constraint(expr=-2 * m.x <= -1)
     form, _ = extract(m)
     assert objective(form, solve_with_clarabel(form)[1].x) == pytest.approx(1 / 3)
+    m.sign.set_value(m.x >= 5)
+    assert solve_with_clarabel(extract(m)[0])[0] == "PrimalInfeasible"
 
 
 def test_a_row_keeps_its_units_and_its_cone_is_scaled():

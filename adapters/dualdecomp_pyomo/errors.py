@@ -1,5 +1,6 @@
 """Refusals, and how they quote a part of the user's model."""
 
+import time
 from typing import Any
 
 from pyomo.contrib.solver.common.util import IncompatibleModelError
@@ -23,6 +24,11 @@ class TermError(Exception):
 
 class OutOfTimeError(Exception):
     """The time limit passed before the model had been read."""
+
+
+def check_deadline(deadline: float) -> None:
+    if time.perf_counter() > deadline:
+        raise OutOfTimeError
 
 
 def quote(term: Any) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from dualdecomp_pyomo.algebra import MOST_MONOMIALS, check_expansion
 from dualdecomp_pyomo.epigraphs import Epigraphs, rounded_scale
-from dualdecomp_pyomo.errors import TermError, quote
+from dualdecomp_pyomo.errors import TermError, check_deadline, quote
 from dualdecomp_pyomo.ranges import Ranges, magnitudes, typical_size
 from dualdecomp_pyomo.recursion import Call, run
 from dualdecomp_pyomo.squares import IndefiniteError, Squares, scaled_roots, split_squares
@@ -38,7 +38,8 @@ class Lifted(NamedTuple):
 class Lifter:
     """Lifts one constraint or the objective."""
 
-    def __init__(self, ranges: Ranges, variables: list[Any]) -> None:
+    def __init__(self, ranges: Ranges, variables: list[Any], deadline: float) -> None:
+        self._deadline = deadline
         self._ranges = ranges
         self._variables = variables
         self._added = Epigraphs()
@@ -71,6 +72,7 @@ class Lifter:
             and all(i == j and sense * a > 0 for (i, j), a in cost.quadratic.items())
         ) or sum(len(atom.args[0].linear) ** 2 for _, atom in squares) > MOST_MONOMIALS / 10
         for weight, atom in squares:
+            check_deadline(self._deadline)
             (u,) = atom.args
             if may_set_apart and sense * weight > 0 and _is_better_apart(u):
                 key = self._added.copy_of(u, atom.node)
@@ -99,6 +101,7 @@ class Lifter:
         return lifted
 
     def _weighted_atom(self, atom: Atom, weight: float, side: int) -> Call[Sum]:
+        check_deadline(self._deadline)
         if not math.isfinite(weight):
             raise TermError(atom.node, f"has the factor {weight}. Replace it by a finite number.")
         key = atom, side if weight > 0 else -side
@@ -151,9 +154,9 @@ class Lifter:
 
     def _power(self, atom: Atom, side: int) -> Call[Sum]:
         (u,), p = atom.args, atom.power
-        if 0.5 <= p < 1 and side > 0 and u.is_quadratic and not u.is_affine:
-            roots = scaled_roots(self._split(u, 1, whole=True)[0], 1.0)
-            norm = self._added.norm(roots, atom.node)
+        is_squares = not u.is_affine and all(term.power == 2 for term in u.atoms)
+        if 0.5 <= p < 1 and side > 0 and is_squares:
+            norm = yield from self._norm(u, atom.node)
             return norm if p == 0.5 else self._added.power(norm, 2 * p, atom.node)
         low, high = self._ranges.of(u)
         sign = 1
@@ -171,6 +174,17 @@ class Lifter:
         bound = self._added.power(combine((1 / size, base)), p, atom.node)
         return combine((sign * size**p, bound))
 
+    def _norm(self, u: Sum, node: Any) -> Call[Sum]:
+        """Bound √u, where u is a quadratic plus squares of convex terms that are not negative."""
+        squares = self._split(u, 1, whole=True)[0]
+        for atom, weight in u.atoms.items():
+            if not atom.is_square:
+                self._require_shape(atom, 1, 1 if weight > 0 else -1)
+                if self._ranges.of(atom.args[0])[0] < 0:
+                    self._refuse_sign(atom, "its base")
+                squares.append((weight, (yield self._sum(atom.args[0], 1))))
+        return self._added.norm(scaled_roots(squares, 1.0), node)
+
     def _add_quadratic(self, lifted: Sum, u: Sum, side: int, room: float) -> None:
         """Add a bound on the quadratic part of u, of which `room` is a likely value if positive.
 
@@ -182,6 +196,7 @@ class Lifter:
         lifted.add(side, rest)
         fills_room = room > 0 and u.is_quadratic and not (u.linear or rest.linear)
         for group in _cone_groups(squares):
+            check_deadline(self._deadline)
             intervals = [(weight, self._ranges.of(root)) for weight, root in group]
             most = sum(weight * (far := magnitudes(span)[1]) * far for weight, span in intervals)
             size = min(most, room * len(group) / len(squares))

@@ -115,4 +115,5 @@ def _product(x: Interval, y: Interval) -> Interval:
 
 
 def _repaired(low: float, high: float) -> Interval:
-    return (low, high) if low <= high else _ANYTHING  # inf - inf proves nothing
+    """Widen an end that came out as inf - inf."""
+    return -math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high

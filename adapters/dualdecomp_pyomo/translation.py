@@ -1,7 +1,6 @@
 """Turn a Pyomo model into the core's form, reusing all that has not changed since the last time."""
 
 import math
-import time
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -14,7 +13,7 @@ from dualdecomp.arrays import Vector
 from dualdecomp.form import Form
 from dualdecomp_pyomo.assembly import Entries, Keys, Stack
 from dualdecomp_pyomo.components import check_components, read_bounds
-from dualdecomp_pyomo.errors import OutOfTimeError, TermError
+from dualdecomp_pyomo.errors import TermError
 from dualdecomp_pyomo.inputs import FREE
 from dualdecomp_pyomo.labels import PyomoLabels
 from dualdecomp_pyomo.lifting import Lifted, Lifter
@@ -116,13 +115,11 @@ class Translator:
         is_stale = shapes != self._shapes
         if is_stale or cost.lifted is None:
             with blaming(cost.component):
-                cost.lifted = Lifter(ranges, variables).objective(cost.body, sense)
+                cost.lifted = Lifter(ranges, variables, deadline).objective(cost.body, sense)
         for piece in nonlinear:
             if is_stale or piece.lifted is None:
-                if time.perf_counter() > deadline:
-                    raise OutOfTimeError
                 with blaming(piece.component):
-                    lifter = Lifter(ranges, variables)
+                    lifter = Lifter(ranges, variables, deadline)
                     piece.lifted = lifter.constraint(piece.body, piece.lower, piece.upper)
         for piece in pieces:
             if piece.lifted is None:

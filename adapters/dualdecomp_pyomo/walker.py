@@ -1,13 +1,12 @@
 """Read Pyomo expressions into sums, noting each input that was looked at."""
 
 import math
-import time
 from typing import Any
 
 from pyomo.core.expr import numeric_expr as nodes
 
 from dualdecomp_pyomo import algebra
-from dualdecomp_pyomo.errors import OutOfTimeError, TermError
+from dualdecomp_pyomo.errors import TermError, check_deadline
 from dualdecomp_pyomo.functions import add_exponentiation, add_function
 from dualdecomp_pyomo.inputs import FREE, Inputs
 from dualdecomp_pyomo.recursion import Call, run
@@ -97,8 +96,8 @@ class Walker:
             node, weight = pending.pop()
             role = _role(node)
             self._nodes += 1
-            if not self._nodes % _NODES_BETWEEN_CLOCKS and time.perf_counter() > self._deadline:
-                raise OutOfTimeError
+            if not self._nodes % _NODES_BETWEEN_CLOCKS:
+                check_deadline(self._deadline)
             if role <= _MONOMIAL:
                 self._add_terms(total, weight, (node,), pending)
             elif role == _LINEAR:
@@ -107,14 +106,17 @@ class Walker:
                 pending.append((node.arg(0), -weight))
             elif role == _PRODUCT and total is self._unpriced and _is_priced(node):
                 self._prices.setdefault(weight, []).append(node)
-            elif role > _NAMED:
-                yield from self._add_operation(total, weight, node, role, pending)
             elif id(node) in self._met and (share_root or node is not root):
                 total.add(weight, (yield from self._expand_shared(node)))
             else:
                 self._met[id(node)] = node
-                terms = node.args if role == _SUM else (self._content(node),)
-                self._add_terms(total, weight, terms, pending)
+                if role > _NAMED:
+                    yield from self._add_operation(total, weight, node, role, pending)
+                else:
+                    terms = node.args if role == _SUM else (self._content(node),)
+                    self._add_terms(total, weight, terms, pending)
+        if 0.0 in total.linear.values():  # x - x is a constant
+            total.linear = {key: a for key, a in total.linear.items() if a}
         return total
 
     def _expand_shared(self, node: Any) -> Call[Sum]:
