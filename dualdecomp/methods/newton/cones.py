@@ -13,6 +13,8 @@ from dualdecomp.methods.newton.nonsymmetric import ExponentialCones, PowerCones
 from dualdecomp.methods.newton.second_order import SecondOrderCones
 from dualdecomp.methods.newton.sides import Pairs
 
+_STRETCH = 1e-4
+
 
 class Family(Protocol):
     """All cones of one kind. Its vectors hold their rows one cone after the other."""
@@ -49,6 +51,7 @@ class ConeRows:
     def __init__(self, form: Form) -> None:
         kind, size = form.cones.kind, np.diff(form.cones.start)
         self.nodes = slice(form.columns + form.linear_rows, form.columns + form.rows)
+        self._head, self._size = form.cones.start[:-1], size
         self._families: list[tuple[Family, Index]] = []
         self.centre = np.empty(form.cones.rows)
         for code in np.bincount(kind).nonzero()[0]:
@@ -74,6 +77,7 @@ class ConeRows:
         return [f.pattern(rows + self.nodes.start, self.nodes.stop) for f, rows in self._families]
 
     def rescale(self, at: Pairs) -> None:
+        self._s = at.s
         for family, rows in self._families:
             family.rescale(at.s[rows], at.z[rows])
 
@@ -85,6 +89,17 @@ class ConeRows:
         for family, rows in self._families:
             product[rows] = family.times(dz[rows])
         return product
+
+    def harmless(self, residual: Vector, tolerance: Vector) -> Vector:
+        """Return the part of a residual that lies along s, which stretching s a little absorbs.
+
+        W is huge in that direction, so most of the rounding in W Δz ends up there.
+        """
+        along, square, allowed = (
+            np.add.reduceat(v, self._head) for v in (self._s * residual, self._s**2, tolerance**2)
+        )
+        share = np.maximum(1 - np.sqrt(allowed / square) / _STRETCH, 0.0)
+        return np.asarray((share * along / square).repeat(self._size) * self._s)
 
     def offset(self, target: float, step: Pairs) -> Vector:
         offset = np.empty_like(self.centre)

@@ -112,12 +112,18 @@ class Linearisation:
         )
 
     def direction(
-        self, system: System, excess: Vector, offset: Vector, tolerance: Vector | None
+        self,
+        system: System,
+        excess: Vector,
+        offset: Vector,
+        tolerance: Vector | None,
+        share: float = 1.0,
     ) -> Direction:
         """Remove the residuals, `excess` from each s z, and `offset` from the cones' slacks."""
         model, at, rows, cones = self.model, self.at, self.model.inequalities, self.model.cones
-        right = self._residual.copy()
-        side_kernels.add_pull(model.sides, at.sides, self._side_residual, excess, right)
+        right = self._residual * share
+        side_residual = self._side_residual * share
+        side_kernels.add_pull(model.sides, at.sides, side_residual, excess, right)
         pull = right[rows]
         right[rows] = pull * self._give
         right[cones.nodes] -= offset
@@ -125,15 +131,16 @@ class Linearisation:
         if tolerance is None:
             dw, miss = system.solve(right), 0.0
         else:
-            dw, miss = system.solve_within(right, tolerance + 8 * EPSILON * abs(right))
+            tolerance = tolerance + 8 * EPSILON * abs(right)
+            dw, left, miss = system.solve_within(right, tolerance)
+            if cones:
+                offset = offset - cones.harmless(left[cones.nodes], tolerance[cones.nodes])
         dw[model.fixed] = 0.0
 
         change = dw.copy()
         change[rows] = (dw[rows] - pull) * self._give
         sides = Pairs(np.empty_like(excess), np.empty_like(excess))
-        falls = side_kernels.follow(
-            model.sides, at.sides, self._side_residual, excess, change, sides
-        )
+        falls = side_kernels.follow(model.sides, at.sides, side_residual, excess, change, sides)
         primal, dual = 1 / model.ranks.max(np.maximum(falls, 1e-300))
         dz = dw[cones.nodes]
         step = Iterate(dw, sides, Pairs(-offset - cones.times(dz), dz))

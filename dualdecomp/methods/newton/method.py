@@ -139,7 +139,7 @@ class Newton:
         trust = min(1.0, T.trust * min(primal, dual)) if T.trust else 1.0
         excess = products + trust * affine.step.sides.s * affine.step.sides.z - target
         offset = model.cones.offset(target, Pairs(trust * affine.step.cones.s, affine.step.cones.z))
-        best = here.direction(system, excess, offset, tolerance)
+        best = here.direction(system, excess, offset, tolerance, 1 - min(T.eta, centring))
         for _ in range(int(T.gond)):
             primal, dual = min(best.primal, 1), min(best.dual, 1)
             if min(primal, dual) > T.enough:
@@ -147,7 +147,7 @@ class Newton:
             far_s = at.sides.s + min(1, 1.3 * primal + T.more) * best.step.sides.s
             far = far_s * (at.sides.z + min(1, 1.3 * dual + T.more) * best.step.sides.z)
             excess = excess + np.minimum(far - np.clip(far, 0.1 * target, 10 * target), 10 * target)
-            trial = here.direction(system, excess, offset, tolerance)
+            trial = here.direction(system, excess, offset, tolerance, 1 - min(T.eta, centring))
             if not min(trial.primal, 1) * min(trial.dual, 1) > 1.01 * primal * dual:
                 break
             best = trial
@@ -156,6 +156,7 @@ class Newton:
     def _step_lengths(self, here: Linearisation, direction: Direction) -> tuple[float, float]:
         model, at, step = self._model, here.at, direction.step
         frac = T.frac if T.frac else 1 - min(max(here.error, 1e-4), 0.01)
+        frac = T.cf if model.cones else frac
         primal, dual = (min(frac * reach, 1.0) for reach in (direction.primal, direction.dual))
         if model.smooth:
             own = model.smooth.columns

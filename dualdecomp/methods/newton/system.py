@@ -5,6 +5,7 @@ regularised. It serves to precondition the true system, so the regularisation bi
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -18,6 +19,12 @@ from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
 
 _MOST_REFINEMENTS = 12
+
+
+class Solution(NamedTuple):
+    w: Vector
+    residual: Vector
+    miss: float  #: the worst ratio of a residual to its tolerance
 
 
 class Pattern:
@@ -73,28 +80,35 @@ class System:
             product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
         return product
 
-    def solve_within(self, right: Vector, tolerance: Vector) -> tuple[Vector, float]:
-        """Refine by conjugate residuals. Also return the worst residual over its tolerance."""
-        saddle = self._saddle
-        w = self.solve(right)
-        residual = (right - self.times(w)) / tolerance
-        best = w, self._worst(residual)
+    def solve_within(self, right: Vector, tolerance: Vector) -> Solution:
+        """Solve the true system, refining by conjugate residuals."""
+        saddle, cones = self._saddle, self._cones
+
+        def weigh(residual: Vector) -> Vector:
+            weighted = residual / tolerance
+            if cones:
+                rows = cones.nodes
+                weighted[rows] -= cones.harmless(residual[rows], tolerance[rows]) / tolerance[rows]
+            return weighted
+
+        def judged(w: Vector) -> Solution:
+            residual = right - self.times(w)
+            return Solution(w, residual, self._worst(weigh(residual)))
+
+        best = latest = judged(self.solve(right))
         steps: list[tuple[Vector, Vector]] = []
         idle = 0
-        while best[1] > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
-            step = self.solve(residual * tolerance)
-            image = self.times(step) / tolerance
+        while best.miss > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
+            step = self.solve(latest.residual)
+            image = weigh(self.times(step))
             for earlier, its_image in steps:
                 overlap = saddle.dot(image, its_image)
                 step, image = step - overlap * earlier, image - overlap * its_image
             length = np.sqrt(saddle.dot(image, image))
             steps.append((step / length, image / length))
-            w = w + saddle.dot(residual, image) / length**2 * step
-            residual = (right - self.times(w)) / tolerance
-            worst = self._worst(residual)
-            idle = 0 if worst < 0.7 * best[1] else idle + 1
-            if worst < best[1]:
-                best = w, worst
+            latest = judged(latest.w + saddle.dot(weigh(latest.residual), image) / length**2 * step)
+            idle = 0 if latest.miss < 0.7 * best.miss else idle + 1
+            best = latest if latest.miss < best.miss else best
         return best
 
     def _worst(self, residual: Vector) -> float:

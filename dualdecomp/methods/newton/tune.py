@@ -17,12 +17,14 @@ class T:
     split = 1
     frac = 0.0
     gond = 0
-    beta = 1e-3
+    beta = 0.01
     sec = 1
     floor = 1e-4
     a = 3
     spread = 1e4
     passes = 2
+    eta = 0.05
+    cf = 0.99
     trust = 3
     enough = 0.8
     more = 0.15
