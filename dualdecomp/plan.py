@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index
+from dualdecomp.arrays import Index, Mask
 from dualdecomp.blocks.layout import Layout
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
@@ -29,9 +29,13 @@ class Plan:
         smooth = Presolved.start(form).apply(SMOOTH)
         self._smooth_steps = len(smooth.reductions)
         self.presolved = smooth.apply(KINKED)
-        given = None if blocks is None else np.append(blocks, np.int32(-1))[self.presolved.columns]
-        self.split = find_split(self.presolved.form, given)
-        self.structure = summarise(self.presolved, self.split)
+        self.origins = self.presolved.origins()
+        #: The user's label for each presolved column, if any.
+        self.given = (
+            None if blocks is None else np.append(blocks, np.int32(-1))[self.origins.columns]
+        )
+        self.split = find_split(self.presolved.form, self.given)
+        self.structure = summarise(self.presolved, self.origins, self.split)
         self._newton: Newton | None = None
 
     @property
@@ -42,6 +46,17 @@ class Plan:
     @cached_property
     def layout(self) -> Layout:
         return Layout(self.presolved.form, self.split)
+
+    @cached_property
+    def uncurved(self) -> Mask:
+        """Marks the presolved columns that have no curvature from H."""
+        return np.asarray(self.presolved.form.H.diagonal() <= 0)
+
+    @cached_property
+    def entries(self) -> float:
+        """The size of the largest rank's presolved form."""
+        form = self.presolved.form
+        return form.ranks.max(float(form.G.nnz + form.H.nnz + form.columns))
 
     @cached_property
     def matrices(self) -> Matrices:

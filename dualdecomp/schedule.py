@@ -7,7 +7,7 @@ import numpy as np
 
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.driver import Stage
-from dualdecomp.form import Form, Point
+from dualdecomp.form import Point
 from dualdecomp.labels import Labels, SelectedLabels
 from dualdecomp.methods.gradient.method import Gradient, has_few_prices
 from dualdecomp.methods.gradient.proximal import flat_columns, is_smooth
@@ -28,7 +28,7 @@ def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) ->
     gradient = _gradient(plan, start, threads) if suits_gradient(plan) else None
     if gradient is not None:
         # Learning what Newton steps would cost is not free, so first spend the least they could.
-        gradient.allowance = _NEWTON_STEPS * (30.0 * _entries(form) + 3e5)
+        gradient.allowance = _NEWTON_STEPS * (30.0 * plan.entries + 3e5)
         stage = Stage(gradient, plan.presolved.restore, _depth(plan, warm=start is not None))
         yield stage
     newton = plan.newton(threads)
@@ -53,20 +53,20 @@ def suits_gradient(plan: Plan) -> bool:
     form = plan.presolved.form
     if form.cones.rows:
         return False
-    if not form.ranks.any(flat_columns(form, form.H.diagonal()).any()):
+    if not form.ranks.any(flat_columns(form, plan.uncurved).any()):
         return True
     # A series of proximal problems pays only if each is solved in a few passes. With no curvature
     # at all, the last digits took the prices thousands of passes in every trial.
     curved = form.ranks.any(
         form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())
     )
-    return curved and _entries(form) > _SMALL and has_few_prices(form, plan.layout)
+    return curved and plan.entries > _SMALL and has_few_prices(form, plan.layout)
 
 
 def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
     form = plan.presolved.form
     start = start or Point(np.zeros(form.columns), np.zeros(form.rows), np.zeros(form.columns))
-    return Gradient(form, plan.layout, flat_columns(form, form.H.diagonal()), start, threads)
+    return Gradient(form, plan.layout, flat_columns(form, plan.uncurved), start, threads)
 
 
 def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
@@ -74,21 +74,18 @@ def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
 
     form, labels = (
         plan.presolved.form,
-        SelectedLabels(labels, plan.presolved.columns, plan.presolved.rows),
+        SelectedLabels(labels, *plan.origins),
     )
     curvature = prove_curvature(form.H, labels)
-    method = stated_method(form, options, curvature, plan.split.column_block, labels)
+    blocks = plan.split.column_block if plan.given is None else plan.given
+    method = stated_method(form, options, curvature, blocks, labels)
     return Stage(method, plan.presolved.restore, depth=1.0)
 
 
 def _depth(plan: Plan, warm: bool) -> float:
     """Go on past `tol` where that costs next to nothing."""
-    entries = _entries(plan.presolved.form)
+    entries = plan.entries
     return 1e-3 if entries < 200 or (entries < _SMALL and not warm) else 0.5
-
-
-def _entries(form: Form) -> float:
-    return form.ranks.max(float(form.G.nnz + form.H.nnz + form.columns))
 
 
 def _memory() -> float:

@@ -74,7 +74,7 @@ def _start(plan: Plan, point: Point | None) -> Point | None:
     """Return the remembered point in the presolved form's terms, if it fits on every rank."""
     form = plan.form
     fits = point is not None and (point.x.size, point.y.size) == (form.columns, form.rows)
-    return plan.presolved.project(point) if form.ranks.all(fits) and point else None
+    return plan.origins.project(point) if form.ranks.all(fits) and point else None
 
 
 def _solve_auxiliary(form: Form, options: Options, clock: Clock, steps: int) -> Result:

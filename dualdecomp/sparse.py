@@ -1,6 +1,6 @@
 """Row and column surgery on sparse matrices, in one pass each."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -131,13 +131,14 @@ def _deal(keys: Unsigned, cursor: Unsigned, order: Index) -> None:
 
 def pick(values: NDArray[Item], places: Index) -> NDArray[Item]:
     """Return `values[places]`. NumPy would first copy the places into 64 bits."""
+    if places.size < 2000:
+        return values.take(places)
     picked = np.empty(places.size, values.dtype)
-    bits = np.float64 if values.itemsize == 8 else np.int32  # two signatures serve every type
-    _pick(values.view(bits), places, picked.view(bits))
+    _pick(values, places, picked)
     return picked
 
 
 @kernel
-def _pick(values: NDArray[Item], places: Index, picked: NDArray[Item]) -> None:
+def _pick(values: NDArray[Any], places: Index, picked: NDArray[Any]) -> None:
     for k in range(places.size):
         picked[k] = values[places[k]]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import scipy.sparse as sp
-from reference import make_form, objective
 
 from dualdecomp.form import Cone, Cones
+from reference import make_form, objective
 
 
 def planted(seed, n=30, m=20, rank=0, cones=(), density=0.3, spread=0):

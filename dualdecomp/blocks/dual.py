@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
+from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.budget import solve_budgets
 from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
 from dualdecomp.blocks.chain import Scratch, solve_chains
@@ -15,6 +15,8 @@ from dualdecomp.blocks.layout import Kind, Layout, Piece
 from dualdecomp.form import Form, Point
 from dualdecomp.sparse import add_product, add_transposed_product, pick
 from dualdecomp.threads import run_chunks
+
+_WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
 
 
 class Evaluation(NamedTuple):
@@ -27,7 +29,8 @@ class Dual:
     """Minimises the Lagrangian over the blocks. Its vectors are in the layout's order."""
 
     def __init__(self, form: Form, layout: Layout, start: Point, threads: int) -> None:
-        self.form, self.layout, self._threads = form, layout, threads
+        self.form, self.layout = form, layout
+        self._threads = threads if layout.work > _WORTH_THREADS else 1
         order, priced, local = layout.columns, layout.priced, layout.local
         self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
@@ -37,6 +40,8 @@ class Dual:
         self._rows = LocalRows(
             pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
         )
+        #: Whether the blocks are all parabolas, few enough for one thread, and on one rank.
+        self.is_plain = layout.is_plain and form.ranks.size == 1
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
         self.lower = self.summed(pick(form.row_lower, priced))
@@ -78,6 +83,25 @@ class Dual:
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
+
+    def curvatures(self, softness: Vector) -> Vector:
+        """Return the diagonal of C diag(softness) Cᵀ, the dual's Hessian away from all bounds."""
+        diagonal = self.magnitudes(softness, squared=True)
+        diagonal[diagonal == 0] = 1.0  # an empty row
+        return diagonal
+
+    def safe_metric(self) -> Vector:
+        """Return a diagonal above that Hessian: its absolute row sums, in the rows' own units."""
+        layout = self.layout
+        is_constant = self.terms is None and self.columns.curvature is layout.diagonal
+        if is_constant and layout.metric is not None and self.form.ranks.size == 1:
+            return layout.metric
+        softness = self.local_softness()
+        unit, through = 1 / np.sqrt(self.curvatures(softness)), np.zeros(softness.size)
+        add_product(Csr(layout.C.indptr, layout.C.rows, np.abs(layout.C.data)), unit, through)
+        metric = np.maximum(self.magnitudes(softness * through) / unit, unit**-2)
+        layout.metric = metric if is_constant else None
+        return metric
 
     def local_softness(self) -> Vector:
         """Return how far each column gives way to a unit of price, near the last minimiser."""

@@ -81,6 +81,8 @@ class Layout:
         self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
         self.off_diagonal = self._off_diagonal(form) if Kind.COORDINATES in kinds[-1:] else None
         self.pieces, self.work = self._cut(chunk, kinds)
+        self.is_plain = len(self.pieces) == 1 and not kinds.any() and self.C.is_flat
+        self.metric: Vector | None = None  #: the dual function leaves it here for re-solves
 
     def _off_diagonal(self, form: Form) -> Csr:
         H = submatrix(form.H, self.columns, self.columns)
@@ -90,12 +92,12 @@ class Layout:
     def _cut(self, whole: Chunk, kinds: Index) -> tuple[list[Piece], float]:
         """Cut the columns into pieces of like work, between blocks and between kinds."""
         starts = whole.column_start
-        work = np.append(0, (_COLUMN_WORK.take(kinds) * np.diff(starts)).cumsum())
-        work += pick(self.C.indptr, starts)
+        work = self.C.indptr.take(starts).astype(np.int64)
+        work[1:] += (_COLUMN_WORK.take(kinds) * np.diff(starts)).cumsum()
         if self.off_diagonal is not None:
-            work += 2 * pick(self.off_diagonal.indptr, starts).astype(np.int64)
+            work += 2 * self.off_diagonal.indptr.take(starts).astype(np.int64)
         # Each piece sums the priced rows for itself, so many rows allow only few pieces.
-        count = round(work[-1] / max(_PIECE_WORK, 4 * self.priced.size))
+        count = int(work[-1] / max(_PIECE_WORK, 4 * self.priced.size))
         cuts = np.searchsorted(work, np.linspace(0, work[-1], max(1, count + count % 2) + 1))
         cuts = np.union1d(cuts, where(kinds[1:] != kinds[:-1]) + 1)
         pieces = [
@@ -113,8 +115,8 @@ def _exact_blocks(form: Form, split: Split, bands: Bands, kind: Index) -> Mask:
     """Mark the blocks that keep their rows. The rows of the others are priced."""
     exact: Mask = (bands.height > 0) & (bands.height <= _LONGEST_CHAIN) & (bands.width <= WIDEST)
     exact[split.column_block[kind != Kind.PARABOLA]] = False
-    local = bands.height.sum(where=exact)
-    if 4 * local < 3 * form.rows and form.rows - local > FEW_PRICES:
+    priced = form.rows - bands.height.sum(where=exact)
+    if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
         exact[:] = False  # the prices would be no easier to find, and each step would cost more
     return exact
 

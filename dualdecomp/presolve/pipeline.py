@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -87,26 +87,29 @@ class Presolved:
             point = reduction.restore(form, point)
         return point
 
-    def project(self, point: Point) -> Point:
-        """Keep the entries of a point that survive. It is good enough for a warm start."""
-        x, y, z = (np.append(part, 0.0) for part in point)  # position -1 is that zero
-        return Point(pick(x, self.columns), pick(y, self.rows), pick(z, self.columns))
-
-    @cached_property
-    def columns(self) -> Index:
-        """The original position of each column that is left; -1 for a new one."""
-        return _compose(self.forms[0].columns, [step.columns for step in self.reductions])
-
-    @cached_property
-    def rows(self) -> Index:
-        """The original position of each row that is left; -1 for a new one."""
-        return _compose(self.forms[0].rows, [step.rows for step in self.reductions])
+    def origins(self) -> "Origins":
+        steps, form = self.reductions, self.forms[0]
+        columns = _compose(form.columns, [step.columns for step in steps])
+        return Origins(columns, _compose(form.rows, [step.rows for step in steps]))
 
     def counts(self) -> dict[str, int]:
         counts: Counter[str] = Counter()
         for reduction in self.reductions:
             counts[reduction.name] += reduction.count
         return dict(counts)
+
+
+class Origins(NamedTuple):
+    """The original position of each column and row that is left; -1 for a new one."""
+
+    columns: Index
+    rows: Index
+
+    def project(self, point: Point) -> Point:
+        """Keep the entries of a point that survive. It is good enough for a warm start."""
+        x, y = pick(point.x, self.columns), pick(point.y, self.rows)
+        x[self.columns < 0] = y[self.rows < 0] = 0.0
+        return Point(x, y, np.zeros(x.size))
 
 
 def _compose(size: int, selections: Sequence[Index]) -> Index:

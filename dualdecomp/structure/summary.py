@@ -3,17 +3,17 @@
 import numpy as np
 
 from dualdecomp.arrays import Index, where
-from dualdecomp.presolve.pipeline import Presolved
+from dualdecomp.presolve.pipeline import Origins, Presolved
 from dualdecomp.result import Structure
 from dualdecomp.structure.split import COUPLING, Split
 
 
-def summarise(presolved: Presolved, split: Split) -> Structure:
+def summarise(presolved: Presolved, origins: Origins, split: Split) -> Structure:
     original = presolved.forms[0]
-    row_block = _put_back(split.row_block, presolved.rows, original.rows, -2)
+    row_block = _put_back(split.row_block, origins.rows, original.rows, -2)
     return Structure(
         blocks=split.blocks,
-        column_block=_put_back(split.column_block, presolved.columns, original.columns, -1),
+        column_block=_put_back(split.column_block, origins.columns, original.columns, -1),
         row_block=row_block,
         coupling_rows=where(row_block == COUPLING),
         presolve=presolved.counts(),

@@ -1,16 +1,39 @@
 """IDFG in momentum form, with a diagonal metric in place of L and a restart.
 
-    λ̂ᵏ = [λᵏ + ∇d(λᵏ) / metric]₊        λᵏ⁺¹ = [λ̂ᵏ + k/(k+3) (λ̂ᵏ - λ̂ᵏ⁻¹)]₊
+    λ̂ᵏ = [λᵏ + ∇d(λᵏ) / metric]₊        λᵏ⁺¹ = [λ̂ᵏ + (λ̂ᵏ - λ̂ᵏ⁻¹)]₊
 
-The count k starts again when the gradient turns against the momentum.
+The momentum is dropped for a step when the gradient turns against it. The restarts do all the
+damping: the usual weight (k - 1)/(k + 2) took half as many steps again on most models.
 """
 
-from dualdecomp.arrays import Vector
+from typing import NamedTuple
+
+import numpy as np
+
+from dualdecomp.arrays import Vector, dot
+from dualdecomp.blocks.by_column import ByColumn
+from dualdecomp.blocks.columns import Columns
 from dualdecomp.blocks.dual import Dual
-from dualdecomp.compiled import vector_kernel
+from dualdecomp.compiled import lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
 
+_OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
+_CALL_WORK = 20_000  # what a step costs when Python leads it
+
+
+class State(NamedTuple):
+    prices: Vector  #: λᵏ
+    stepped: Vector  #: λ̂ᵏ
+    before: Vector  #: λ̂ᵏ⁻¹
+
+
+class Rows(NamedTuple):
+    lower: Vector
+    upper: Vector
+    metric: Vector
+    step: Vector  #: 1 / metric
+    counted: Vector
 
 
 class Accelerated(Ascent):
@@ -18,66 +41,128 @@ class Accelerated(Ascent):
 
     def __init__(self, dual: Dual, prices: Vector) -> None:
         super().__init__(dual, prices)
-        self._stepped, self._before = prices.copy(), prices.copy()
-        self._k = 0
-        self._fresh = True
-
-    def resume(self) -> None:
-        super().resume()
-        self._k, self._fresh = 0, True
+        self._state, self._checks = State(prices, prices.copy(), prices.copy()), 0
+        separable = dual.terms is None and dual.layout.off_diagonal is None
+        self._metric_is_a_guess = not dual.form.ranks.all(separable)
 
     def climb(self, steps: int, target: float, work: float) -> int:
         dual, taken = self.dual, 0
         while True:
-            if self._fresh:
-                self.evaluation = dual.evaluate(self.prices)
-                self._metric, self._fresh = self.safe_metric(dual.local_softness()), False
-                self._step = 1 / self._metric
+            if self.is_fresh:
+                self._begin()
+                taken += 1
+            elif dual.is_plain:
+                taken += self._run_compiled(steps - taken, target, work)
             else:
-                self._move()
-                self.evaluation = dual.evaluate(self.prices)
-            taken += 1
-            if taken in (1, steps) or taken % _STEPS_PER_MEASUREMENT == 0:
-                self.measure(self._metric)
-                if taken == steps or self.error <= target or dual.has_spent(work):
-                    return taken
+                for _ in range(min(steps - taken, _STEPS_PER_MEASUREMENT)):
+                    self._step()
+                    taken += 1
+            self.measure(self._rows.metric)
+            if taken == steps or self.error <= target or dual.has_spent(work):
+                return taken
 
-    def _move(self) -> None:
+    def _begin(self) -> None:
+        self.evaluation, self.is_fresh = self.dual.evaluate(self.prices), False
+        self._state.stepped[:] = self.prices
+        self._set_metric(self.dual.safe_metric() / _OVERSTEP)
+
+    def _set_metric(self, metric: Vector) -> None:
+        self._rows = Rows(self.dual.lower, self.dual.upper, metric, 1 / metric, self.counted)
+
+    def _step(self) -> None:
+        dual, state, activity = self.dual, self._state, self.evaluation.activity
+        origin = self.prices.copy() if self._metric_is_a_guess else None
+        agreement = _gradient_step(state, self._rows, activity)
+        _extrapolate(state, self._rows, dual.form.ranks.sum(agreement))
+        self.evaluation = dual.evaluate(self.prices)
+        dual.work += 3 * self.prices.size + _CALL_WORK
+        if origin is not None:
+            self._check_metric(self.prices - origin, activity - self.evaluation.activity)
+
+    def _check_metric(self, move: Vector, response: Vector) -> None:
+        """Shorten the steps, and restart, if the dual bent more than the metric allows."""
+        dual, metric, counted = self.dual, self._rows.metric, self.counted * move
+        sums = np.array([dot(counted, response), dot(counted, metric * move)])
+        bend, allowed = dual.form.ranks.sum(sums)
+        self._checks += 1
+        if bend > _OVERSTEP * allowed:
+            self._set_metric(metric * min(bend / allowed * 1.5, 10.0))
+            self._state.stepped[:] = self.prices
+        elif self._checks % 8 == 0 and dual.form.ranks.any(dual.terms is not None):
+            # A term's curvature changes as its column moves.
+            self._set_metric(np.clip(dual.safe_metric(), metric / 2, 100 * metric))
+
+    def _run_compiled(self, steps: int, target: float, work: float) -> int:
+        """Take many steps in one call, for a small step costs less than a call does."""
         dual, activity = self.dual, self.evaluation.activity
-        self._stepped, self._before = self._before, self._stepped
-        rows = dual.lower, dual.upper, self._step, self.counted
-        agreement = _gradient_step(self.prices, activity, *rows, self._before, self._stepped)
-        self._k = 0 if dual.form.ranks.sum(agreement) < 0 else self._k + 1
-        momentum = max(self._k - 1, 0) / (self._k + 2)
-        _extrapolate(self._stepped, self._before, momentum, dual.lower, dual.upper, self.prices)
-        dual.work += 3 * self.prices.size + 10_000
+        step_work = dual.layout.work + 3 * self.prices.size + 100
+        steps = min(steps, int((work - dual.work) / step_work) + 1)
+        blocks = dual.layout.C, dual.q, dual.columns
+        # The rows' sizes date from the last measurement, so measure again as the error falls.
+        allowed = min(max(target, 1e-4 * self.error), 0.5 * self.error) * self.sizes
+        taken, value = _run(self._state, self._rows, *blocks, activity, allowed, steps)
+        self.evaluation = self.evaluation._replace(value=value)
+        dual.work += taken * step_work + _CALL_WORK
+        return taken
 
 
-@vector_kernel
-def _gradient_step(
-    prices: Vector,
-    activity: Vector,
-    lower: Vector,
-    upper: Vector,
-    step: Vector,
-    counted: Vector,
-    before: Vector,
-    stepped: Vector,
-) -> float:
-    """Take the projected step, and return its product with the move since the step before."""
+@lean_kernel
+def _gradient_step(state: State, rows: Rows, activity: Vector) -> float:
+    """Find λ̂ᵏ, and return the product of that step with the move from λ̂ᵏ⁻¹."""
     agreement = 0.0
-    for i in range(prices.size):
-        above = prices[i] + step[i] * (activity[i] - upper[i])
-        below = prices[i] + step[i] * (activity[i] - lower[i])
-        stepped[i] = max(above, 0.0) + min(below, 0.0)
-        agreement += counted[i] * (stepped[i] - prices[i]) / step[i] * (stepped[i] - before[i])
+    for i in range(activity.size):
+        price, before = state.prices[i], state.stepped[i]
+        above = price + rows.step[i] * (activity[i] - rows.upper[i])
+        below = price + rows.step[i] * (activity[i] - rows.lower[i])
+        stepped = max(above, 0.0) + min(below, 0.0)
+        state.before[i], state.stepped[i] = before, stepped
+        agreement += rows.counted[i] * rows.metric[i] * (stepped - price) * (stepped - before)
     return agreement
 
 
-@vector_kernel
-def _extrapolate(
-    stepped: Vector, before: Vector, momentum: float, lower: Vector, upper: Vector, prices: Vector
-) -> None:
-    for i in range(prices.size):
-        price = stepped[i] + momentum * (stepped[i] - before[i])
-        prices[i] = price if price * stepped[i] > 0 or lower[i] == upper[i] else 0.0
+@lean_kernel
+def _extrapolate(state: State, rows: Rows, agreement: float) -> None:
+    """Find λᵏ⁺¹."""
+    momentum = 1.0 if agreement >= 0 else 0.0
+    for i in range(state.prices.size):
+        price = state.stepped[i] + momentum * (state.stepped[i] - state.before[i])
+        keeps_side = (price * state.stepped[i] > 0) | (rows.lower[i] == rows.upper[i])
+        state.prices[i] = price if keeps_side else 0.0
+
+
+@lean_kernel
+def _run(
+    state: State,
+    rows: Rows,
+    C: ByColumn,
+    q: Vector,
+    columns: Columns,
+    activity: Vector,
+    allowed: Vector,
+    steps: int,
+) -> tuple[int, float]:
+    """Step until each row misses by no more than is allowed, for blocks that are all parabolas."""
+    taken, misses, value = 0, 1, 0.0
+    while misses and taken < steps:
+        _extrapolate(state, rows, _gradient_step(state, rows, activity))
+        for j in range(q.size):
+            columns.slope[j] = q[j]
+        for p in range(C.data.size):
+            columns.slope[C.columns[p]] += C.data[p] * state.prices[C.rows[p]]
+        value = 0.0
+        for j in range(q.size):
+            free = -columns.slope[j] * columns.softness[j]
+            x = columns.x[j] = min(max(free, columns.lower[j]), columns.upper[j])
+            value += x * (columns.curvature[j] * x / 2 + columns.slope[j])
+        for i in range(activity.size):
+            activity[i] = 0.0
+        for p in range(C.data.size):
+            activity[C.rows[p]] += C.data[p] * columns.x[C.columns[p]]
+        taken += 1
+        if taken % _STEPS_PER_MEASUREMENT == 0:
+            misses = 0
+            for i in range(activity.size):
+                pushed = activity[i] + rows.metric[i] * state.prices[i]
+                miss = activity[i] - min(max(pushed, rows.lower[i]), rows.upper[i])
+                misses += abs(miss) > allowed[i]
+    return taken, value

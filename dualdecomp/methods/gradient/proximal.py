@@ -13,15 +13,14 @@ _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
 
 
 def is_smooth(terms: Terms) -> Mask:
-    return (terms.kind != Term.NONE) & (terms.kind < Term.ABS)
+    return np.asarray((terms.kind != Term.NONE) & (terms.kind < Term.ABS))
 
 
-def flat_columns(form: Form, curvature: Vector) -> Mask:
+def flat_columns(form: Form, uncurved: Mask) -> Mask:
     """Mark the columns whose minimiser may not be unique or finite at some prices."""
-    flat: Mask = curvature <= 0
-    if form.terms is not None:
-        flat &= ~(is_smooth(form.terms) & np.isfinite(form.upper - form.lower))
-    return flat
+    if form.terms is None:
+        return uncurved
+    return uncurved & ~(is_smooth(form.terms) & np.isfinite(form.upper - form.lower))
 
 
 class Proximal:

@@ -26,20 +26,19 @@ class QuasiNewton(Ascent):
         self._signed = dual.lower != dual.upper
         self._moves, self._responses = np.zeros((2, _MEMORY, prices.size))
         self._pairs = 0
-        self._fresh = True
-
-    def resume(self) -> None:
-        super().resume()
-        self._fresh = True
 
     def climb(self, steps: int, target: float, work: float) -> int:
         for taken in range(1, steps + 1):
-            if self._fresh:
+            if self.is_fresh:
                 self.evaluation = self.dual.evaluate(self.prices)
-                self._diagonal, self._fresh = self.curvatures(self.dual.local_softness()), False
+                self._diagonal, self.is_fresh = (
+                    self.dual.curvatures(self.dual.local_softness()),
+                    False,
+                )
             else:
                 self._step()
             self.measure(self._diagonal)
+            self.dual.work += 200 * self.prices.size + 100_000
             if self.error <= target or self.stuck or self.dual.has_spent(work):
                 return taken
         return steps
