@@ -97,6 +97,8 @@ class Accelerated(Ascent):
         dual, activity = self.dual, self.evaluation.activity
         step_work = dual.layout.work + 3 * self.prices.size + 100
         steps = min(steps, int((work - dual.work) / step_work) + 1)
+        if self.error > 0.1:  # the point is still too rough to take the rows' sizes from
+            steps = min(steps, 32)
         blocks = dual.layout.C, dual.q, dual.columns
         # The rows' sizes date from the last measurement, so measure again as the error falls.
         allowed = min(max(target, 1e-4 * self.error), 0.5 * self.error) * self.sizes

@@ -34,7 +34,7 @@ class Ascent(ABC):
     def measure(self, metric: Vector) -> None:
         """Estimate the relative error from the gradient step that the prices would take."""
         dual, ranks, evaluation = self.dual, self.dual.form.ranks, self.evaluation
-        resize = not 1e-3 * self._sized_at < self.error < np.inf
+        resize = not 1e-3 * self._sized_at < self.error < 0.5
         if resize:
             x = np.abs(dual.columns.x)
             # A row whose terms all vanish is measured against what columns usually hold.
