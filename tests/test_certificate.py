@@ -252,6 +252,13 @@ def test_floors_follow_the_data_down():
     assert assess(form, [1e-18, 0, 1e-18], 0, [-1, 0, 0]).error < 1e-6
 
 
+def test_huge_multipliers_that_cancel_excuse_nothing():
+    twice = [[1, -1], [1, -1]]
+    assert assess(make_form([-1, 0], None, twice, 0, 0), 0, [1e12, -1e12]).error > 1e-6
+    slack = make_form([1, 0], None, twice, 0, 0, lower=[1, -inf])
+    assert assess(slack, 1.01, [1e12, -1e12], [-1, 0]).error > 1e-6
+
+
 def test_without_an_objective_any_feasible_point_is_optimal():
     form = make_form([0, 0], G=[[1, 2]], row_lower=1, constant=42.0)
     found = assess(form, 1, -1e-3)

@@ -31,14 +31,17 @@ class Yardstick:
     def error(self, at: Evaluation, dual: Evaluation, bound: float) -> float:
         """Return the largest of the three measures for the point `at` and the prices of `dual`."""
         price, terms, rows = self._violations(at, dual.point.y)
-        stake = max(self._stake(at), _RESOLUTION * (terms + at.magnitude))
+        # Diverging iterates have huge terms too, so these count only as far as the data agree.
+        resolution = _RESOLUTION * (terms + at.magnitude)
+        stake = max(self._stake(at), min(resolution, abs(at.objective)))
         gap = self.estimated_gap(at, dual)
         proven = at.objective - bound - 8 * (at.objective_rounding + dual.objective_rounding)
         if proven <= _WEAK * gap:
             gap = max(gap, proven)
         gap += price
         if gap > self._tol * stake:
-            stake = max(stake, self._cost_floor)
+            costliest = self._ranks.max(self._costs[1])
+            stake = max(stake, self._cost_floor, min(resolution, CANCELLATION * costliest))
         errors = rows, self._dual_error(dual, stake), gap / stake if gap else 0.0
         return max(errors) if sum(errors) < np.inf else np.inf
 
@@ -65,12 +68,16 @@ class Yardstick:
         return column_lengths(self._view)
 
     @cached_property
+    def _costs(self) -> tuple[float, float]:
+        return _cost_range(self._view.matrices.H, self._view.form.q, self._lengths)
+
+    @property
     def _row_floors(self) -> Vector:
         return np.minimum(_ROW_SHARE * row_lengths(self._view, self._lengths), _ROW_CEILING)
 
-    @cached_property
+    @property
     def _cost_floor(self) -> float:
-        least, most = _cost_range(self._view.matrices.H, self._view.form.q, self._lengths)
+        least, most = self._costs
         cost = max(self._ranks.min(least), _RESOLUTION * self._ranks.max(most))
         return min(_COST_SHARE * cost, _COST_CEILING)
 

@@ -195,6 +195,8 @@ def _differentiate(
         rounding[j] = EPSILON * (running + abs(gradient) + rounding[j] + abs(slope[j]))
         residual[j] += slope[j] + z[j]
         size[j] = max(abs(gradient), size[j], CANCELLATION * largest)
+        if largest > 0:  # multipliers that grow without end must not drown the objective
+            size[j] = min(size[j], largest / CANCELLATION)
         reach = abs(x[j] - origin[j])
         if diagonal > 0:
             reach = min(reach, abs(gradient) / diagonal)

@@ -35,7 +35,7 @@ def ray_problem(view: View, length: Vector) -> Form:
 def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
     """Return a checked ray of the `ray_problem` from as few entries of `d` as will do, or None."""
     ranks, view = problem.ranks, View.of(problem, Matrices(problem, np.zeros(d.size)))
-    d = np.where(np.where(d > 0, problem.upper, problem.lower) != 0, d, 0.0)
+    d = np.where(np.where(d > 0, view.box.upper, view.box.lower) != 0, d, 0.0)
     weight = np.abs(d) / length
     if not 0 < (top := ranks.max(float(weight.max(initial=0.0)))) < np.inf:
         return None
