@@ -63,12 +63,22 @@ def test_a_variable_is_moved_into_the_domain_of_its_own_term(name):
         assert objective(form, point) == pytest.approx(total(name, x).value, rel=1e-9, abs=1e-9)
 
 
-def test_a_point_outside_the_domain_of_a_mixed_term_is_reported():
-    x = cp.Variable(4)
-    for term in (cp.log(MIX @ x), cp.sqrt(MIX @ x), cp.power(MIX @ x, 0.3)):
-        _, point, holds = settled(cp.Problem(cp.Maximize(cp.sum(term))), x, [-3, 0, 2, -0.5])
-        assert not holds
-        assert np.isfinite(point).all()
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, cp.entr, lambda u: -cp.power(u, 1.5)])
+def test_a_point_just_outside_the_domain_of_a_mixed_term_moves_just_inside(atom):
+    x, edge = cp.Variable(4), np.linalg.pinv(MIX) @ [-1e-9, 2, -1e-13]
+    problem = cp.Problem(cp.Maximize(cp.sum(atom(MIX @ x))))
+    form, point, holds = settled(problem, x, edge)
+    assert holds
+    assert x.value == pytest.approx(edge, abs=1e-8)
+    assert -objective(form, point) == pytest.approx(problem.objective.value, rel=1e-4)
+
+
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, lambda u: cp.power(u, 0.3)])
+def test_a_domain_that_is_out_of_reach_is_reported(atom):
+    x = cp.Variable(4, nonpos=True)
+    _, point, holds = settled(cp.Problem(cp.Maximize(cp.sum(atom(MIX @ x - 1)))), x, -np.ones(4))
+    assert not holds
+    assert np.isfinite(point).all()
 
 
 @pytest.mark.parametrize("term", [cp.logistic, cp.log_sum_exp, lambda u: cp.pnorm(u, 3)])

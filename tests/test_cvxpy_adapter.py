@@ -195,6 +195,36 @@ def test_problems_that_cvxpy_rewrites_first():
     assert quietly(ratio.solve, solver=DUALDECOMP, qcp=True) == pytest.approx(0.5, abs=1e-3)
 
 
+def test_atoms_that_hold_a_problem_are_solved_and_mentioned():
+    x, y, s = cp.Variable(2), cp.Variable(2), cp.Variable(nonneg=True)
+    support = cp.suppfunc(y, [cp.norm1(y) <= 1, cp.sum(y) == 0.5])
+    for name, cost in [
+        ("suppfunc", support(x) + cp.sum_squares(x - 3)),
+        ("perspective", cp.perspective(cp.sum_squares(x), s) + s + cp.sum_squares(x - 3)),
+    ]:
+        problem = cp.Problem(cp.Minimize(cost))
+        optimum = quietly(problem.solve, solver=cp.CLARABEL)
+        assert quietly(problem.solve, solver=DUALDECOMP) == pytest.approx(optimum, rel=1e-5)
+        assert problem.status == cp.OPTIMAL
+        assert name in problem.solver_stats.extra_stats.certificate.assumptions[-1]
+
+
+def test_the_name_serves_once_the_adapter_is_imported():
+    problem = cp.Problem(cp.Minimize(cp.square(cp.Variable() - 1) + 2))
+    assert problem.solve(solver="dualdecomp") == pytest.approx(2)
+    assert problem.solver_stats.solver_name == "DUALDECOMP"
+
+
+def test_the_violation_covers_the_modulus_of_a_complex_row():
+    z = cp.Variable(3, complex=True)
+    rows = [cp.abs(z) <= 1, cp.sum(z) == 1 + 1j]
+    problem = cp.Problem(cp.Minimize(cp.norm2(z - np.array([1j, 2, 3 + 1j]))), rows)
+    for steps in range(1, 5):
+        quietly(problem.solve, solver=DUALDECOMP, max_iters=steps)
+        claimed = problem.solver_stats.extra_stats.certificate.violation
+        assert rows[1].violation() <= claimed + 1e-14
+
+
 def test_blocks_take_variables_and_slices():
     x, y = cp.Variable((3, 2), name="x"), cp.Variable(3, name="y")
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(y)), [cp.sum(x) >= y])

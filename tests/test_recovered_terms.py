@@ -151,6 +151,26 @@ def test_terms_that_share_a_column_or_end_on_an_edge(cost):
     assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *[(name, 0.6) for name in ("entr", "exp", "log", "inv_pos", "power_0.3", "power_3")],
+        *[(name, 0.0) for name in ("entr", "log1p", "power_1.5", "power_3", "sqrt")],
+    ],
+)
+def test_the_term_of_a_fixed_variable_becomes_a_constant(name, value):
+    x = cp.Variable(4)
+    problem = cp.Problem(cp.Minimize(total(name, x)), [x[:2] == value, cp.sum(x) == 2])
+    form, reduced = presolved(problem)
+    assert (reduced.form.columns, reduced.form.cones.rows) == (2, 0)
+    point = solve_with_terms(reduced.form)
+    restored = reduced.restore(point)
+    assert_optimal(form, restored)
+    assert objective(form, restored.x) == pytest.approx(
+        cost_of(reduced.form, cp.Constant(point.x)).value
+    )
+
+
 def test_a_square_stated_as_a_cone_becomes_curvature():
     x, t = cp.Variable(4), cp.Variable(7)
     squares = cp.square(cp.hstack([2 * x - MIDDLE, MIX @ x + 1]))

@@ -2,7 +2,6 @@
 
 import inspect
 from bisect import bisect_right
-from collections.abc import Iterator
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from cvxpy import Constraint, Problem, Variable
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.chain import Chain
 from numpy.typing import NDArray
 
@@ -46,7 +46,12 @@ class Layout:
         self._position = {
             new_constraints.get(c.id, c.id): k for k, c in enumerate(self.user_constraints)
         }
-        self._written = {*self._user_variable, *self._position, *_ids_within(problem)}
+        nodes = _nodes_within(problem)
+        #: The names of the classes in the user's expressions.
+        self.atoms = {kind.__name__ for kind in set(map(type, nodes))}
+        self.is_complex = any(isinstance(node, Leaf) and node.is_complex() for node in nodes)
+        self._written = {*self._user_variable, *self._position}
+        self._written.update(node.id for node in nodes if isinstance(node, Variable | Constraint))
         self._written.update(*(new_variables[k] for k in self._written & new_variables.keys()))
 
     def is_auxiliary(self, part: Variable | Constraint) -> bool:
@@ -136,19 +141,18 @@ def _being_compiled() -> tuple[Problem | None, Chain | None]:
     return None, None
 
 
-def _ids_within(problem: Problem | None) -> Iterator[int]:
+def _nodes_within(problem: Problem | None) -> list[Any]:
     """Include what `indicator` and `partial_optimize` hold, which the problem does not list."""
     stack: list[Any] = [problem]
-    seen = set()
+    seen = {}
     while stack:
         if id(node := stack.pop()) not in seen:
-            seen.add(id(node))
-            if isinstance(node, Variable | Constraint):
-                yield node.id
-            if isinstance(node, Problem):
-                stack += [node.objective, *node.constraints]
-            else:
-                stack += getattr(node, "args", ())
+            seen[id(node)] = node
+            is_problem = isinstance(node, Problem)
+            stack += (
+                [node.objective, *node.constraints] if is_problem else getattr(node, "args", ())
+            )
+    return list(seen.values())
 
 
 def _unpacked(variable: Variable, first: int, size: int) -> NDArray[np.int64]:

@@ -1,6 +1,8 @@
 """The solver object that CVXPY calls."""
 
+import math
 import time
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,6 +10,7 @@ from cvxpy import Problem, SolverError, settings
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, Zero
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
@@ -21,6 +24,13 @@ from dualdecomp_cvxpy.program import Program
 
 _NAME = "DUALDECOMP"
 _PROGRAM, _SNAPSHOT = "dualdecomp_program", "dualdecomp_snapshot"
+#: Atoms that hold a problem of their own, by class and by the name that users know.
+_NESTED = {
+    "indicator": "indicator",
+    "PartialProblem": "partial_optimize",
+    "perspective": "perspective",
+    "SuppFuncAtom": "suppfunc",
+}
 _CITATION = """@misc{necoara_nedelcu,
   author = {Necoara, Ion and Nedelcu, Valentin},
   title = {Rate analysis of inexact dual first order methods:
@@ -104,7 +114,8 @@ class DualDecomp(ConicSolver):
         if solver_cache is not None and _NAME not in solver_cache:
             solver_cache[_NAME] = Memory()
         memory = None if solver_cache is None else solver_cache[_NAME]
-        return solve_form(program.form(data[_SNAPSHOT]), options, program.layout, memory, started)
+        result = solve_form(program.form(data[_SNAPSHOT]), options, program.layout, memory, started)
+        return _for_the_user(result, program.layout)
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         result, setup = solution, solution.seconds.get("setup", 0.0)
@@ -125,6 +136,17 @@ class DualDecomp(ConicSolver):
         return Solution(status, result.objective, values, duals, stats)
 
 
+def _for_the_user(result: Result, layout: Layout) -> Result:
+    """Restate the certificate where CVXPY measures the user's model otherwise than its rows."""
+    certificate = result.certificate
+    if layout.is_complex:  # an equality has a real and an imaginary row
+        certificate = replace(certificate, violation=certificate.violation * math.sqrt(2))
+    if nested := sorted(_NESTED[atom] for atom in layout.atoms & _NESTED.keys()):
+        note = f"The rows within {', '.join(nested)} count as constraints, not as a value."
+        certificate = replace(certificate, assumptions=(*certificate.assumptions, note))
+    return result if certificate is result.certificate else replace(result, certificate=certificate)
+
+
 def _duals(program: Program, y: Vector) -> dict[int, Any]:
     layout, unseen = program.layout, program.definitions.constraint_ids
     return {
@@ -137,6 +159,7 @@ def _duals(program: Program, y: Vector) -> dict[int, Any]:
 
 
 DUALDECOMP = DualDecomp()
+SOLVER_MAP_CONIC[_NAME] = DUALDECOMP  # `perspective` and `solver_path` look a solver up by its name
 
 
 def read_problem(problem: Problem) -> tuple[Form, Layout]:

@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector, where
-from dualdecomp.auxiliary.cones import Domains, SingleCones
+from dualdecomp.auxiliary.cones import SingleCones
+from dualdecomp.auxiliary.domains import Domains
 from dualdecomp.auxiliary.gadgets import gadget_stages
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.auxiliary.rows import LinearRows
@@ -40,7 +41,8 @@ class Auxiliary:
     def settle(self, form: Form, x: Vector) -> Vector:
         """Return x, which must lie in the box, with its auxiliary columns recomputed.
 
-        A variable outside the domain of a term of that variable alone is first moved inside.
+        A point outside the domain of a term is first moved inside: always if the term has one
+        variable, and otherwise if a few reflections do it.
         """
         return self.attempt(form, x)[0]
 

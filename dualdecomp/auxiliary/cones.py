@@ -1,13 +1,13 @@
-"""Columns that one cone defines in closed form, and the domains that cones impose."""
+"""Columns that one cone defines in closed form."""
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Index, Mask, Vector, where
+from dualdecomp.arrays import Index, Vector, where
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.cone_entries import ConeEntries
 from dualdecomp.form import Cone, Form
 
-_INSIDE = 1e-30  # how far into an open domain: nothing in any units, yet its powers stay finite
+INSIDE = 1e-30  # how far into an open domain: nothing in any units, yet its powers stay finite
 _ROUNDING = 1e-9
 
 
@@ -54,7 +54,7 @@ class Triples:
         growth = np.where(b > 0, b * np.exp(a / b), np.where((b == 0) & (a <= 0), 0, np.inf))
         mean = np.where(self.is_norm, a, a**alpha * b ** (1 - alpha))
         small, large = np.where(self.is_exponential, (growth, c), (c, mean))
-        return bool((small <= large * (1 + _ROUNDING) + _INSIDE).all())
+        return bool((small <= large * (1 + _ROUNDING) + INSIDE).all())
 
 
 class SingleCones:
@@ -115,38 +115,3 @@ def _second_factor(a: Vector, b: Vector, c: Vector, alpha: Vector) -> Vector:
 
 def _mean(a: Vector, b: Vector, c: Vector, alpha: Vector) -> Vector:
     return np.where(c == 0, a**alpha * b ** (1 - alpha), np.nan)
-
-
-class Domains:
-    """Moves a variable that alone makes up an entry which cannot be negative."""
-
-    def __init__(self, form: Form, order: Order) -> None:
-        nodes = where(order.cone >= 0)
-        entries = self._entries = defining_entries(form, order, nodes)
-        column, slope = entries.lone_columns()
-        exponential = (entries.kind == Cone.EXPONENTIAL).take(entries.cone)
-        product = (entries.rotated | (entries.kind == Cone.POWER)).take(entries.cone)
-        signed = (exponential & (entries.place > 0)) | (product & (entries.place < 2))
-        self._chosen = where(signed & (column >= 0) & (order.graph.node.take(column) < 0))
-        self._columns, self._slope = column.take(self._chosen), slope.take(self._chosen)
-        # The edge itself is out of bounds for the argument of a logarithm, and for a divisor.
-        is_open: Mask = exponential & (entries.place == 2)
-        if product.any():
-            is_mean = own_places(entries, order.graph.column.take(nodes))[0] == 2
-            is_constant = entries.length.take(entries.first + 2, mode="clip") == 0
-            is_open |= product & (~is_mean | is_constant).take(entries.cone)
-        self._depth = _INSIDE * is_open.take(self._chosen)
-
-    def settle(self, form: Form, x: Vector) -> bool:
-        entries, columns = self._entries, self._columns
-        shift = entries.constants(form).take(self._chosen)
-        # The host rounds the argument in its own way, and a rotation has rounded the shift.
-        size = np.abs(shift) + entries.rotated.take(entries.cone.take(self._chosen))
-        depth = self._depth + 8 * EPSILON * size * (shift != 0)
-        if (outside := where(self._slope * x.take(columns) + shift < depth)).size:
-            columns, slope = columns.take(outside), self._slope.take(outside)
-            edge = (depth - shift).take(outside) / slope
-            np.maximum.at(x, columns[slope > 0], edge[slope > 0])
-            np.minimum.at(x, columns[slope < 0], edge[slope < 0])
-            x[columns] = x.take(columns).clip(form.lower.take(columns), form.upper.take(columns))
-        return True

@@ -3,6 +3,7 @@
 A pattern has an epigraph column t and one affine argument U. With its cones tight, the cost of t
 is `weight φ(scale U) + constant`. Multipliers are rebuilt from the price σ that the rest of the
 problem puts on U, so that they lie in the dual cones and leave no residual where σ allows it.
+A constant U has the price NaN, and gets the term's own slope.
 """
 
 from typing import Any, NamedTuple
@@ -81,18 +82,23 @@ class _OneExponential(Pattern):
         own, argument, constant = self.places
         t, length = triples.column[own::3], triples.entries.length
         fits = (triples.entries.kind == Cone.EXPONENTIAL) & (length[constant::3] == 0)
-        fits &= (t >= 0) & (length[argument::3] > 0)
+        fits &= t >= 0
+        if self.kind == Term.NEG_ENTROPY:  # with two constants it is taken for a logarithm
+            fits &= length[argument::3] > 0
         cones = where(fits)
         t = t.take(cones)
         alone = eligible.take(t) & (triples.uses.take(t) == 1)
         self.cones, self.t = cones[alone], t[alone]
         self._own, self.argument, self._constant = (3 * self.cones + k for k in self.places)
         self._slope = triples.slope.take(self._own)
+        self._is_number = length.take(self.argument) == 0
 
     def _numbers(self, form: Form, constants: Vector) -> tuple[Vector, Vector, Vector]:
         """Return the multiplier of t's entry, the constant, and the cost where that entry is 0."""
         dual = form.q.take(self.t) / self._slope
-        return dual, constants.take(self._constant), -dual * constants.take(self._own)
+        constant = constants.take(self._constant)
+        constant[self._is_number & (constant == 0)] = TINY  # as in entr(0)
+        return dual, constant, -dual * constants.take(self._own)
 
 
 class Logarithm(_OneExponential):
@@ -143,7 +149,8 @@ class Exponential(_OneExponential):
 
     def costs(self, form: Form, constants: Vector) -> Costs:
         dual, beta, constant = self._numbers(form, constants)
-        return Costs(dual * beta, 1 / beta, constant, (dual > 0) & (beta > 0))
+        in_range = ~self._is_number | (constants.take(self.argument) < LARGEST_LOG * beta)
+        return Costs(dual * beta, 1 / beta, constant, (dual > 0) & (beta > 0) & in_range)
 
     def phi(self, u: Vector) -> Vector:
         return np.exp(u)
@@ -151,8 +158,9 @@ class Exponential(_OneExponential):
     def restore(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
-        dual = self._numbers(form, constants)[0]
-        _fill_exponential(out.duals, self.argument, -price.clip(0), dual)
+        dual, beta, _ = self._numbers(form, constants)
+        slope = np.where(self._is_number, dual * np.exp(np.minimum(u / beta, LARGEST_LOG)), price)
+        _fill_exponential(out.duals, self.argument, -slope.clip(0), dual)
 
 
 class Logistic(Pattern):

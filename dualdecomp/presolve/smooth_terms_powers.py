@@ -86,7 +86,8 @@ class _Towers:
         entry, matrix = where(self.role == _ARGUMENT), triples.entries.matrix
         entry = entry.take((entry % 3 == 2).argsort(kind="stable"))
         self.argument = np.full(self.count, -1, np.int32)
-        self.argument[self.tower.take(entry)] = entry
+        for candidates in (where(self.role == _CONSTANT), entry):  # a number is U⁰ for any U
+            self.argument[self.tower.take(candidates)] = candidates
         self.fits &= self.argument >= 0
         entry = entry[self.fits.take(self.tower.take(entry))]
         model = self.argument.take(self.tower.take(entry))
@@ -115,7 +116,8 @@ class Powers(Pattern):
         towers = _Towers(form, triples, eligible, private)
         own = towers.total(_OWN)
         p = -towers.total(_ARGUMENT) / own
-        fits = towers.fits & np.where(own > 0, (p > 1) | (p < 0), (p > 0) & (p < 1))
+        is_number = triples.entries.length.take(towers.argument) == 0
+        fits = towers.fits & (is_number | np.where(own > 0, (p > 1) | (p < 0), (p > 0) & (p < 1)))
         self.t, self.argument, self.parameter = towers.t[fits], towers.argument[fits], p[fits]
         self._own_weight, self._depth = own[fits], towers.depth
 
@@ -151,7 +153,9 @@ class Powers(Pattern):
 
     def _log_sizes(self, constants: Vector) -> tuple[Vector, Vector]:
         """Return the logarithm of each entry's ratio or constant, and of the K in t = K Uᵖ."""
-        logs = np.log(np.where(self._role == _CONSTANT, constants.take(self._entry), self._ratio))
+        size = np.abs(constants.take(self._entry))
+        size[size == 0] = EPSILON  # a root has no finite slope at zero itself
+        logs = np.log(np.where(self._role == _CONSTANT, size, self._ratio))
         return logs, -np.bincount(self._tower, self._weight * logs, self.t.size) / self._own_weight
 
     def costs(self, form: Form, constants: Vector) -> Costs:
@@ -159,10 +163,13 @@ class Powers(Pattern):
         weight *= np.exp(self._log_sizes(constants)[1])
         given = constants.take(self._entry)
         wanted = self._ratio * constants.take(self.argument).take(self._tower)
+        # A fixed argument may be zero, or negative under an even power.
+        is_number = (self.parameter == 0).take(self._tower)
+        lacks = np.where(is_number, (given < 0) & (self._entry % 3 < 2), given <= 0)
         wrong = np.where(
             self._role == _ARGUMENT,
             np.abs(given - wanted) > 4 * EPSILON * (1 + np.abs(wanted)),
-            np.where(self._role == _CONSTANT, given <= 0, given != 0),
+            np.where(self._role == _CONSTANT, lacks, given != 0),
         )
         wrong[self._tops] |= ~is_slack(form, self.inner)
         valid = (weight > 0) & (np.bincount(self._tower, wrong, weight.size) == 0)
@@ -190,7 +197,7 @@ class Powers(Pattern):
         log_size = (log_k + p * log_u).take(tower) - logs - self._degree * log_u.take(tower)
         duals = self._weight * (q / self._own_weight).take(tower) * np.exp(log_size)
         negative = (self._role == _ARGUMENT) & (~self.is_nonnegative & (price < 0)).take(tower)
-        duals[negative] *= -1
+        duals[negative | ((self._role == _CONSTANT) & (constants.take(self._entry) < 0))] *= -1
         at_edge = where(self.is_nonnegative & (p > 1) & (price < 0))
         factor = self._factor.take(at_edge)
         duals[factor] -= price.take(at_edge) / self._ratio.take(factor)
