@@ -20,7 +20,7 @@ signed: Callable[[Any], Any] = np.int64
 STRIP = 64  # columns in one matrix product
 _BLOCK = 8  # columns that are eliminated without one
 _NOISE = 4e-16  # a pivot this far below the terms that made it has no correct digit
-_REPAIR = 1e-10
+_REPAIR = 2e-15
 
 
 class Numbers(NamedTuple):

@@ -69,14 +69,15 @@ class Linearisation:
         relative = abs(residual) / size
         value[:n] = w[:n]
         value_size = np.concatenate([abs(w[:n]) + T.floor * self.units.primal, size[n:]])
+        reach = abs(w) * model.saddle.counted
+        reach[:n] = np.fmin(reach[:n], abs(residual[:n]) / model.saddle.curvature)
         self._side_residual = np.empty_like(at.sides.s)
         worst, gap, priced = side_kernels.find_residuals(
             model.sides, at.sides, value, value_size, self._side_residual
         )
-        priced += dot(
-            np.maximum(abs(residual) - 2 * EPSILON * size, 0), abs(w) * model.saddle.counted
-        )
+        priced += dot(np.maximum(abs(residual) - 2 * EPSILON * size, 0), reach)
         self.gap, priced = ranks.sum(np.array([gap + dot(*at.cones), priced]))
+        self.priced = priced
         terms = sum(map(abs, parts))
         self.objective_size = (
             min(abs(sum(parts) + constant), terms)

@@ -108,7 +108,9 @@ class Newton:
         level = self._regularisation
         while len(tried) < 3 and level not in tried:
             shift = np.full(diagonal.size, -level / spring)
-            shift[: model.columns] = T.rho * level * spring
+            shift[: model.columns] = (
+                np.where(model.weak[: model.columns], T.rw, T.rho) * level * spring
+            )
             self._system.factorise(diagonal, shift)
             before = self._system.solves
             direction = tried[level] = self._predict_and_correct(here, tolerance)
@@ -135,9 +137,15 @@ class Newton:
         centring = min(here.gap_after(affine.step, primal, dual) / here.gap, 1.0) ** 3
         if model.cones:
             centring = max(centring, (1 - primal) ** 3)
+        centring = max(centring, min(T.lag * here.priced / here.gap, 0.5))
         target = centring * here.gap / model.degree
         trust = min(1.0, T.trust * min(primal, dual)) if T.trust else 1.0
         excess = products + trust * affine.step.sides.s * affine.step.sides.z - target
+        if T.damp:
+            excess += target * np.minimum(
+                at.sides.s / (T.damp * here.units.primal) + at.sides.z / (T.damp * here.units.dual),
+                1,
+            )
         offset = model.cones.offset(target, Pairs(trust * affine.step.cones.s, affine.step.cones.z))
         best = here.direction(system, excess, offset, tolerance, 1 - min(T.eta, centring))
         for _ in range(int(T.gond)):

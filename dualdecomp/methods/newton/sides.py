@@ -51,6 +51,8 @@ def find_residuals(
         i, limit = sides.node[k], sides.limit[k]
         residual[k] = (sides.sign[k] * value[i] - limit) + at.s[k]
         terms = size[i] + abs(limit)
+        if abs(residual[k]) < 2e-16 * terms:
+            residual[k] = 0.0
         if abs(residual[k]) > worst * terms:
             worst = abs(residual[k]) / terms
         gap += sides.counted[k] * at.z[k] * at.s[k]

@@ -25,6 +25,9 @@ class T:
     passes = 2
     eta = 0.05
     cf = 0.99
+    lag = 1e-4
+    damp = 1e4
+    rw = 1e-4
     trust = 3
     enough = 0.8
     more = 0.15
