@@ -1,0 +1,153 @@
+"""The block solvers and the ascents, with no Newton finish to cover for them."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import make_form, objective, solve_with_clarabel
+
+from dualdecomp.blocks.dual import Dual
+from dualdecomp.blocks.layout import Kind, Layout
+from dualdecomp.form import Point
+from dualdecomp.labels import ListedLabels
+from dualdecomp.methods.gradient.method import Gradient
+from dualdecomp.methods.gradient.proximal import flat_columns
+from dualdecomp.plan import Plan
+from dualdecomp.structure.split import find_split
+from dualdecomp_cvxpy.solver import read_problem
+
+
+def origin(form):
+    return Point(np.zeros(form.columns), np.zeros(form.rows), np.zeros(form.columns))
+
+
+def banded_block(rng, rows, width):
+    columns = rows + 3
+    G = np.zeros((rows, columns))
+    for r in range(rows):
+        span = columns if rows == 1 else min(width + 1, columns - r)
+        G[r, r : r + span] = rng.choice([-1, 1], span) * rng.uniform(0.5, 2, span)
+    return G
+
+
+def blocks_form(rng, shapes, shared=0):
+    G = sp.block_diag([banded_block(rng, *shape) for shape in shapes]).toarray()
+    G = np.vstack([G, rng.uniform(0, 1, (shared, G.shape[1]))])
+    x = rng.normal(size=G.shape[1])
+    room = rng.choice([0.1, 1, np.inf], (2, len(G))) * rng.uniform(1, 2, len(G))
+    room[:, rng.random(len(G)) < 0.3] = 0
+    box = rng.choice([0.1, 1, np.inf], (2, x.size))
+    H = np.diag(10 ** rng.uniform(-1, 1, x.size))
+    return make_form(
+        5 * rng.normal(size=x.size), H, G, G @ x - room[0], G @ x + room[1], x - box[0], x + box[1]
+    )
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.integers(1, 15), st.integers(1, 4), st.booleans())
+def test_one_pass_solves_blocks_with_their_own_rows_exactly(seed, rows, width, warm):
+    rng = np.random.default_rng(seed)
+    form = blocks_form(rng, [(rows, width), (1, 0), (2, 1)])
+    labels = np.repeat(np.arange(3, dtype=np.int32), [rows + 3, 4, 5])
+    layout = Layout(form, find_split(form, labels))
+    assert layout.priced.size == 0
+    start = origin(form)
+    if warm:
+        start = solve_with_clarabel(form.changed(q=form.q + rng.normal(size=form.columns)))[1]
+    dual = Dual(form, layout, start, threads=1)
+    dual.set_curvature(layout.diagonal)
+    found = dual.evaluate(np.zeros(0))
+    x, y, z = dual.point(np.zeros(0))
+    best = solve_with_clarabel(form, 1e-12)[1].x
+    assert found.local_miss == 0
+    assert x == pytest.approx(best, abs=1e-4)
+    assert found.value == pytest.approx(objective(form, best), rel=1e-7, abs=1e-7)
+    assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=1e-8)
+
+
+def test_rows_written_far_apart_still_form_a_narrow_band():
+    form = blocks_form(np.random.default_rng(0), [(60, 1)] * 3)
+    order = np.random.default_rng(1).permutation(form.rows)
+    form = make_form(form.q, form.H, form.G[order], form.row_lower[order], form.row_upper[order])
+    layout = Layout(form, find_split(form, np.repeat(np.arange(3, dtype=np.int32), 63)))
+    assert {piece.kind for piece in layout.pieces} == {Kind.CHAIN}
+
+
+def ascend(form, threads=1):
+    plan = Plan(form, ListedLabels(), None)
+    reduced = plan.presolved.form
+    flat = flat_columns(reduced, plan.uncurved)
+    method, steps = Gradient(reduced, plan.layout, flat, origin(reduced), threads), 0
+    while method.error > 1e-8 and not method.stalled and steps < 20_000:
+        steps += method.advance(1000, 1e-8)
+    assert method.error <= 1e-8
+    return method, plan, plan.presolved.restore(method.point())
+
+
+@pytest.mark.parametrize(("blocks", "name"), [(4, "idfg"), (300, "lbfgs")])
+def test_ascents_find_the_prices(blocks, name):
+    form = blocks_form(np.random.default_rng(2), [(1, 0), (4, 1)] * blocks, shared=3)
+    method, _, point = ascend(form)
+    best = solve_with_clarabel(form, 1e-12)[1]
+    assert method.name == name
+    assert point.x == pytest.approx(best.x, abs=1e-4)
+    assert point.y[-3:] == pytest.approx(best.y[-3:], abs=1e-5)
+
+
+@pytest.mark.parametrize("blocks", [2, 150])
+def test_coordinate_descent_copes_with_a_cost_far_from_diagonal(blocks):
+    rng = np.random.default_rng(3)
+    H = sp.block_diag([np.ones((8, 8)) + 0.3 * np.eye(8)] * blocks)
+    G = rng.normal(size=(5, 8 * blocks))
+    form = make_form(rng.normal(size=8 * blocks), H, G, row_upper=-1, lower=-1, upper=1)
+    _, plan, point = ascend(form)
+    assert plan.layout.pieces[0].kind == Kind.COORDINATES
+    assert point.x == pytest.approx(solve_with_clarabel(form)[1].x, abs=1e-4)
+
+
+COSTS = {
+    "log": lambda x, a: -cp.log(2 * x + 0.1),
+    "exp": lambda x, a: cp.exp(a - 3 * x),
+    "entropy": lambda x, a: -cp.entr(x),
+    "logistic": lambda x, a: cp.logistic(a - 4 * x),
+    "sqrt": lambda x, a: -cp.sqrt(x),
+    "inverse": lambda x, a: cp.inv_pos(x),
+    "cube": lambda x, a: cp.power(x, 3) - 2 * x,
+    "abs": lambda x, a: cp.abs(x - a) + 0.1 * cp.square(x),
+    "huber": lambda x, a: cp.huber(x - 2 * a, 0.4),
+    "flat hinge": lambda x, a: cp.pos(a - x),
+    "linear": lambda x, a: -cp.multiply(a, x),
+}
+
+
+@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("top", [3, None])
+def test_terms_and_flat_columns_are_solved_inside_their_blocks(name, top):
+    rng = np.random.default_rng(4)
+    x = cp.Variable(12, bounds=[0, top])
+    cost = rng.uniform(1, 2, 12) @ COSTS[name](x, rng.uniform(0.5, 1.5, 12))
+    problem = cp.Problem(cp.Minimize(cost), [rng.uniform(0.2, 1, (3, 12)) @ x <= 2])
+    form, layout = read_problem(problem)
+    _, plan, point = ascend(form)
+    assert plan.presolved.form.rows == 3
+    x.value = np.maximum(point.x[layout.columns_of(x)[0]], 0)
+    assert problem.objective.value == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
+
+
+def test_the_thread_count_changes_no_bit():
+    rng = np.random.default_rng(5)
+    blocks, width = 20_000, 6
+    G = sp.vstack(
+        [
+            sp.kron(sp.eye_array(blocks), np.ones((1, width))),
+            sp.kron(rng.uniform(0.5, 1.5, (1, blocks)), sp.eye_array(width)),
+        ]
+    )
+    upper = np.r_[np.ones(blocks), np.full(width, blocks / 10)]
+    H = sp.eye_array(blocks * width)
+    form = make_form(-rng.random(blocks * width), H, G, row_upper=upper, lower=0)
+    (_, plan, one), (_, _, three) = ascend(form, 1), ascend(form, 3)
+    assert len(plan.layout.pieces) > 1
+    assert all(np.array_equal(a, b) for a, b in zip(one, three, strict=True))

@@ -1,0 +1,128 @@
+"""Presolve, an outside solve and postsolve together meet the original optimality conditions."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import make_form, objective, solve_with_clarabel
+
+from dualdecomp.presolve.pipeline import SMOOTH, Presolved
+
+INF = np.inf
+
+
+def lifted_form(seed, vectors=0):
+    """A feasible QP with every pattern that presolve knows; `vectors` redraws all but H and G."""
+    rng, redraw = np.random.default_rng(seed), np.random.default_rng([seed, vectors])
+    n, lifted = rng.integers(2, 7), rng.integers(1, 4)
+    size = n + lifted + 2
+    unit, rows, equal = np.eye(size), [], []
+
+    def add(row, is_equality=False):
+        rows.append(row)
+        equal.append(is_equality)
+
+    def factor():
+        return rng.choice([-4, -1, -0.5, 0.5, 1, 2])
+
+    body = np.r_[rng.integers(1, 4, n) * rng.choice([-1, 1], n), np.zeros(size - n)]
+    other = np.r_[rng.normal(size=n), np.zeros(size - n)]
+    for k in range(lifted):  # t = slope x + shift
+        add(factor() * unit[n + k] + factor() * unit[rng.integers(n)], True)
+    add(body + factor() * unit[-2], True)  # a total, and limits on multiples of it
+    for row in body, body, other, other, other:
+        add(factor() * row)
+    for _ in range(rng.integers(0, 2 * n)):
+        add(factor() * unit[rng.integers(size - 1)], rng.random() < 0.1)
+    add(0 * body)
+    G, equal = np.array(rows), np.array(equal)
+    root = np.eye(size - 1) + rng.choice([0, 0.3]) * rng.normal(size=(size - 1, size - 1))
+    H = np.pad(root @ root.T, (0, 1))  # the last column is linear and in no row
+
+    def limits(centre, pinned):
+        room = redraw.choice([0.05, 0.5, INF], (2, centre.size)) * redraw.uniform(1, 2, centre.size)
+        return centre - np.where(pinned, 0, room[0]), centre + np.where(pinned, 0, room[1])
+
+    x = redraw.normal(size=size)
+    lower, upper = limits(x, rng.random(size) < 0.15)
+    lower[-1], upper[-1] = x[-1] - 1, x[-1] + 1
+    q = 3 * redraw.normal(size=size)
+    return make_form(q, H, G, *limits(G @ x, equal), lower, upper, constant=redraw.normal())
+
+
+def assert_optimal(form, point, tol=2e-6):
+    x, y, z = point
+    assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=tol)
+    for value, multiplier, lower, upper in (
+        (form.G @ x, y, form.row_lower, form.row_upper),
+        (x, z, form.lower, form.upper),
+    ):
+        assert np.all((lower - tol <= value) & (value <= upper + tol))
+        slack = np.where(multiplier > 0, upper - value, value - lower)
+        assert np.all(np.abs(multiplier) * np.minimum(slack, 1e3) <= tol)
+
+
+def solve_through(presolved):
+    reduced = presolved.form
+    if reduced.columns:
+        _, point = solve_with_clarabel(reduced, 1e-12)
+    else:
+        point = type(solve_with_clarabel(make_form([1], lower=0))[1])(
+            np.zeros(0), np.zeros(reduced.rows), np.zeros(0)
+        )
+    restored = presolved.restore(point)
+    original = presolved.forms[0]
+    assert objective(original, restored.x) == pytest.approx(objective(reduced, point.x), abs=1e-9)
+    return restored
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**6))
+def test_postsolve_meets_the_original_conditions(seed):
+    form = lifted_form(seed)
+    assert_optimal(form, solve_through(Presolved.start(form).apply(SMOOTH)))
+
+
+def test_the_generated_forms_reach_every_linear_reduction():
+    used = set()
+    for seed in range(20):
+        used |= set(Presolved.start(lifted_form(seed)).apply(SMOOTH).counts())
+    assert len(used) == 4
+
+
+def test_reductions_repeated_on_new_vectors_are_right_or_refuse():
+    renewals = 0
+    for seed in range(150):
+        first = lifted_form(seed)
+        second = lifted_form(seed, vectors=1).changed(H=first.H, G=first.G)
+        if presolved := Presolved.start(first).apply(SMOOTH).renewed(second):
+            renewals += 1
+            assert_optimal(second, solve_through(presolved))
+    assert 50 < renewals
+
+
+def test_a_column_that_is_freed_is_not_kept_fixed():
+    form = make_form([1, 1], np.eye(2), lower=[2, -1], upper=[2, 1])
+    presolved = Presolved.start(form).apply(SMOOTH)
+    assert presolved.renewed(form.changed(lower=np.array([0.0, -1.0]))) is None
+
+
+def test_a_shifted_square_gets_its_curvature_back():
+    # t = x - 3 with the cost t², as CVXPY sends sum_squares(x - 3)
+    form = make_form([0, 0], np.diag([0, 2]), [[-1, 1]], -3, -3)
+    reduced = Presolved.start(form).apply(SMOOTH).form
+    assert (reduced.H.toarray().tolist(), reduced.q.tolist()) == ([[2]], [-6])
+    assert (reduced.rows, reduced.constant) == (0, 9)
+
+
+def test_opposite_rows_become_one_range():
+    form = make_form([0, 0], np.eye(2), [[1, -1], [-2, 2]], row_upper=[3, 4])
+    reduced = Presolved.start(form).apply(SMOOTH).form
+    assert (reduced.row_lower.tolist(), reduced.row_upper.tolist()) == ([-2], [3])
+
+
+def test_a_limit_on_a_named_total_becomes_its_bound():
+    G = [[1, 1, 1, -1], [2, 2, 2, 0]]
+    form = make_form(np.zeros(4), np.eye(4), G, [-5, -INF], [-5, 8])
+    reduced = Presolved.start(form).apply(SMOOTH).form
+    assert (reduced.rows, reduced.upper[3]) == (1, 9)

@@ -1,0 +1,245 @@
+"""Stopping, limits, re-solves and the process around a solve."""
+
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import make_form, objective, solve_with_clarabel
+
+import dualdecomp
+from dualdecomp import Problem, Status, schedule, solve
+from dualdecomp.options import Options
+from dualdecomp.solver import Memory, solve_form
+
+
+def random_data(seed=0, columns=12, rows=8):
+    rng = np.random.default_rng(seed)
+    return {
+        "H": np.diag(rng.uniform(1, 3, columns)),
+        "q": 3 * rng.normal(size=columns),
+        "G": rng.normal(size=(rows, columns)),
+        "row_upper": rng.uniform(0.1, 1, rows),
+        "lower": -np.ones(columns),
+        "upper": np.ones(columns),
+    }
+
+
+def optimum(data):
+    form = make_form(**data)
+    return objective(form, solve_with_clarabel(form)[1].x)
+
+
+def fleet(cars=6000, slots=24, wear=1.0):
+    rng = np.random.default_rng(0)
+    own = sp.kron(sp.eye_array(cars), np.ones((1, slots)))
+    shared = sp.kron(np.ones((1, cars)), sp.eye_array(slots))
+    need = rng.uniform(2, 10, cars)
+    return Problem(
+        H=wear,
+        q=np.tile(np.linspace(0, 2, slots), cars) + 0.1 * rng.random(cars * slots),
+        G=sp.vstack([own, shared]),
+        row_lower=np.r_[need, np.full(slots, -np.inf)],
+        row_upper=np.r_[need, np.full(slots, 8 * cars / slots)],
+        lower=0,
+        upper=1,
+    )
+
+
+@pytest.mark.parametrize("steps", [1, 2, 7])
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_an_iteration_limit_is_kept_and_the_certificate_holds(steps, curvature):
+    data = random_data()
+    data["H"] = curvature * data["H"]
+    result = solve(Problem(**data), max_iters=steps, tol=1e-12)
+    best, certificate = optimum(data), result.certificate
+    assert (result.status, result.total_iterations) == (Status.ITERATION_LIMIT, steps)
+    assert -np.inf < certificate.lower_bound <= best + 1e-9
+    assert result.objective - best <= certificate.gap + 1e-9
+    assert np.max(data["G"] @ result.x - data["row_upper"]) <= certificate.violation
+    assert "max_iters" in str(result)
+
+
+def test_a_spent_time_limit_still_returns_a_certified_point():
+    data = random_data()
+    result = solve(Problem(**data), time_limit=0)
+    assert result.status is Status.TIME_LIMIT
+    assert result.certificate.lower_bound <= optimum(data)
+
+
+def test_ctrl_c_carries_the_best_point():
+    def interrupt(iterate):
+        if iterate.iteration == 3:
+            raise KeyboardInterrupt
+
+    data = random_data()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(Problem(**data), callback=interrupt)
+    result = caught.value.result
+    assert (result.status, result.total_iterations) == (Status.INTERRUPTED, 3)
+    assert result.certificate.lower_bound <= optimum(data)
+
+
+def test_verbose_shows_structure_progress_and_summary_and_changes_nothing(capsys):
+    quiet = solve(Problem(**random_data()))
+    assert capsys.readouterr().out == ""
+    loud = solve(Problem(**random_data()), verbose=True)
+    text = capsys.readouterr().out
+    assert 0 <= text.index("structure") < text.index("violation") < text.index("optimal")
+    assert np.array_equal(quiet.x, loud.x)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 1000), st.integers(-10, 10), st.sampled_from([0, 1]))
+def test_units_do_not_matter(seed, cost_power, curvature):
+    data, rng = random_data(seed), np.random.default_rng(seed)
+    data["H"] = curvature * data["H"]
+    column, row, cost = 10 ** rng.uniform(-4, 4, 12), 10 ** rng.uniform(-4, 4, 8), 10.0**cost_power
+    scaled = Problem(
+        H=cost * data["H"] * np.outer(column, column),
+        q=cost * data["q"] * column,
+        G=data["G"] * np.outer(row, column),
+        row_upper=data["row_upper"] * row,
+        lower=-1 / column,
+        upper=1 / column,
+    )
+    result = solve(scaled)
+    assert result.status is Status.OPTIMAL
+    assert result.objective / cost == pytest.approx(optimum(data), rel=2e-6)
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_every_change_between_solves_gives_the_cold_answer(curvature):
+    data, memory, rng = random_data(), Memory(), np.random.default_rng(1)
+    data["H"] = curvature * data["H"]
+    data["G"][0, 1:] = 0
+    changes = [
+        ("q", lambda q: -q),
+        ("upper", lambda upper: np.r_[-1, upper[1:]]),  # fixes a column
+        ("upper", lambda upper: np.ones(12)),
+        ("row_upper", lambda limit: np.r_[limit[:-1], np.inf]),
+        ("G", lambda G: G * rng.uniform(0.5, 2, G.shape)),
+        ("G", lambda G: np.roll(G, 1, axis=1)),
+        ("H", lambda H: H + 0.5),
+    ]
+    solve_form(make_form(**data), Options(), memory=memory)
+    for name, change in changes:
+        data[name] = change(data[name])
+        result = solve_form(make_form(**data), Options(), memory=memory)
+        assert result.objective == pytest.approx(optimum(data), rel=2e-6), name
+
+
+def test_a_re_solve_keeps_its_plan_and_starts_from_the_last_prices():
+    form, memory = fleet(500)._form, Memory()
+    cold = solve_form(form, Options(), memory=memory)
+    plan = memory.plan
+    warm = solve_form(form.changed(q=form.q * (1 + 1e-7)), Options(), memory=memory)
+    assert memory.plan is plan
+    assert warm.total_iterations < cold.total_iterations / 2
+    again = solve_form(form, Options(warm_start=False), memory=memory)
+    assert np.array_equal(again.x, cold.x)
+    assert pickle.loads(pickle.dumps(memory)).plan is None
+
+
+def test_a_large_strongly_convex_model_needs_no_newton_step():
+    result = solve(fleet())
+    assert result.status is Status.OPTIMAL
+    assert "newton" not in result.iterations
+
+
+def test_where_no_factorisation_fits_the_gradient_method_does_the_work(monkeypatch):
+    monkeypatch.setattr(schedule, "_memory", lambda: 0.0)
+    data = random_data() | {"H": None}
+    result = solve(Problem(**data))
+    assert (result.status, "newton" in result.iterations) == (Status.OPTIMAL, False)
+    assert result.objective == pytest.approx(optimum(data), rel=2e-6)
+
+
+def threaded_objective(_=None):
+    return solve(fleet(), threads=2).objective
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_solves_agree_across_python_threads_and_after_a_fork():
+    expected = solve(fleet(), threads=1).objective
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(threaded_objective, range(3))) == [expected] * 3
+    context = multiprocessing.get_context("fork")
+    answers = context.SimpleQueue()
+    child = context.Process(target=lambda: answers.put(threaded_objective()), daemon=True)
+    child.start()
+    child.join(120)
+    assert (child.exitcode, answers.get() if child.exitcode == 0 else None) == (0, expected)
+
+
+@pytest.mark.parametrize(
+    ("data", "x", "value"),
+    [
+        ({"q": [], "constant": 4}, [], 4),
+        ({"q": [0], "lower": 2, "upper": 2, "constant": 1}, [2], 1),
+        ({"q": [-6], "H": 2}, [3], -9),
+        ({"q": [1], "G": [[2]], "row_lower": 3}, [1.5], 1.5),
+    ],
+)
+def test_the_smallest_problems_solve(data, x, value):
+    result = solve(Problem(**data))
+    assert result.status is Status.OPTIMAL
+    assert [*result.x, result.objective] == pytest.approx([*x, value])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"q": [1, np.nan]}, "coefficient of gas is NaN"),
+        ({"G": [[1, np.inf]]}, "gas in demand is inf"),
+        ({"lower": [0, 2], "upper": 1}, "gas fits its bounds"),
+        ({"row_lower": np.inf}, "demand fits its bounds"),
+        ({"H": [[1, 3], [3, 1]]}, "not convex"),
+        ({"H": [[1, 1], [0, 1]]}, "not symmetric"),
+        ({"G": [[1, 1, 1]]}, "needs 2 columns"),
+        ({"upper": "many"}, "real numbers"),
+    ],
+)
+def test_bad_data_is_refused_by_name(change, message):
+    data = {"q": [1, 2], "H": 1, "G": [[1, 1]], "names": ["coal", "gas"], "row_names": ["demand"]}
+    with pytest.raises(dualdecomp.ModelError, match=message):
+        solve(Problem(**data | change))
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ({"max_iter": 5}, "Did you mean 'max_iters'"),
+        ({"tol": 0}, "between 0 and 1"),
+        ({"threads": 1.5}, "whole number"),
+        ({"time_limit": float("nan")}, "0 or more"),
+        ({"algorithm": "admm"}, "one of"),
+        ({"feasible": "yes"}, "True or False"),
+    ],
+)
+def test_bad_options_are_refused(option, message):
+    with pytest.raises(dualdecomp.OptionError, match=message):
+        solve(Problem(q=[1], H=1), **option)
+
+
+def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "__pycache__").touch()  # a file where the folder would go stops even root
+    (tmp_path / "twice.py").write_text(
+        "from dualdecomp.compiled import kernel\n"
+        "@kernel\n"
+        "def twice(x): return 2 * x\n"
+        "print(twice(4), twice.stats.cache_path)\n"
+    )
+    nowhere = str(tmp_path / "twice.py" / "cache")
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), nowhere)
+    command = [sys.executable, str(tmp_path / "twice.py")]
+    output = subprocess.check_output(command, env=os.environ | places, text=True)
+    assert output.split() == ["8", "None"]
