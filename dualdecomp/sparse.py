@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
+from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.compiled import kernel
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
@@ -26,6 +26,13 @@ def row_lengths(matrix: csr_array) -> Index:
 
 def is_diagonal(matrix: csr_array) -> bool:
     return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
+
+
+def diagonal_matrix(diagonal: Vector) -> csr_array:
+    present = diagonal != 0
+    indptr = np.zeros(diagonal.size + 1, np.int32)
+    present.cumsum(out=indptr[1:])
+    return csr_array((diagonal[present], where(present), indptr), (diagonal.size, diagonal.size))
 
 
 def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> csr_array:

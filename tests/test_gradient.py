@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import make_form, objective, solve_with_clarabel
 
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
@@ -17,6 +16,7 @@ from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.plan import Plan
 from dualdecomp.structure.split import find_split
 from dualdecomp_cvxpy.solver import read_problem
+from reference import make_form, objective, solve_with_clarabel
 
 
 def origin(form):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import make_form, objective, solve_with_clarabel
 
 from dualdecomp.presolve.pipeline import SMOOTH, Presolved
+from reference import make_form, objective, solve_with_clarabel
 
 INF = np.inf
 
@@ -98,7 +98,7 @@ def test_reductions_repeated_on_new_vectors_are_right_or_refuse():
         if presolved := Presolved.start(first).apply(SMOOTH).renewed(second):
             renewals += 1
             assert_optimal(second, solve_through(presolved))
-    assert 50 < renewals
+    assert renewals > 50
 
 
 def test_a_column_that_is_freed_is_not_kept_fixed():

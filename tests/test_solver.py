@@ -12,12 +12,12 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import make_form, objective, solve_with_clarabel
 
 import dualdecomp
 from dualdecomp import Problem, Status, schedule, solve
 from dualdecomp.options import Options
 from dualdecomp.solver import Memory, solve_form
+from reference import make_form, objective, solve_with_clarabel
 
 
 def random_data(seed=0, columns=12, rows=8):

@@ -69,6 +69,8 @@ def add_term_derivatives(terms: Terms, x: Vector, gradient: Vector, curvature: V
             slope, bend = 2 * min(max(u, -p), p), 2.0
         else:
             slope, bend = _derivatives(kind, p, u if kind in (_EXP, _LOGISTIC) else max(u, _TINY))
+            # Near an inflexion or in a flat tail, what the term does a little way off counts more.
+            bend = max(bend, 1e-3 * abs(gradient[j] / weight) / (abs(u) + 1))
         gradient[j] += weight * slope
         curvature[j] += weight * scale * bend
 
@@ -78,20 +80,24 @@ def _find_root(kind: int, p: float, h: float, c: float, low: float, high: float,
     """Minimise φ(u) + ½hu² + cu by Newton steps, which a shrinking bracket keeps safe."""
     if kind not in (_EXP, _LOGISTIC):
         low = max(low, _TINY)
-    u = min(max(u, low), high)
+    u, last_step, bottom, top = min(max(u, low), high), np.inf, low, high
     for _ in range(200):
         slope, curvature = _derivatives(kind, p, u)
         slope += h * u + c
         low, high = (low, u) if slope > 0 else (u, high)
-        step = slope / (curvature + h)
         if slope == 0 or not high - low > 1e-15 * abs(u):
             break
-        if low < u - step < high and (abs(step) < 0.5 or kind != _EXP) and u != _TINY:
-            u -= step
-            if abs(step) <= 1e-9 * abs(u):
+        step = slope / (curvature + h)
+        if low < u - step < high and abs(step) < last_step / 2:
+            u, last_step = u - step, abs(step)
+            if last_step <= 1e-9 * abs(u):
                 break
+        elif -np.inf < low == bottom > u - step:  # the answer is often an end of the box
+            u, bottom = low, np.nan
+        elif np.inf > high == top < u - step:
+            u, top = high, np.nan
         else:
-            u = _between(low, high)
+            u, last_step = _between(low, high), np.inf
     return u
 
 

@@ -20,9 +20,9 @@ def descend(
     """Sweep each block until a sweep gains only the share `accuracy`² of what the first did.
 
     `H` has the entries off the diagonal and `pull` is kept equal to Hx, so a column that stays at
-    its bound costs nothing. Return the value, a miss of 0 for lack of rows, and the work.
+    its bound costs nothing. Return the value, the last sweeps' relative move, and the work.
     """
-    value, work = 0.0, 0.0
+    value, work, moved, size = 0.0, 0.0, 0.0, 1e-300
     for block in range(chunk.column_start.size - 1):
         start, stop = np.uint64(chunk.column_start[block]), np.uint64(chunk.column_start[block + 1])
         enough = 0.0
@@ -45,7 +45,8 @@ def descend(
                 enough = max(accuracy**2 * gain, 1e-28 * energy)
             if gain <= enough:
                 break
+        moved, size = moved + gain, size + energy + gain
         for j in range(start, stop):
             x = columns.x[j]
             value += x * ((columns.curvature[j] * x + pull[j]) / 2 + columns.slope[j])
-    return value, 0.0, work
+    return value, np.sqrt(moved / size), work

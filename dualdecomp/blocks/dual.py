@@ -108,7 +108,7 @@ class Dual:
         if self.terms is None:
             return self.columns.softness
         curvature = self.columns.curvature.copy()
-        add_term_derivatives(self.terms, self.columns.x, np.zeros(curvature.size), curvature)
+        add_term_derivatives(self.terms, self.columns.x, self.columns.slope.copy(), curvature)
         return 1 / np.maximum(curvature, 1e-100)
 
     def summed(self, rows: Vector) -> Vector:

@@ -13,6 +13,7 @@ from dualdecomp.presolve.selection import removable_rows, shared_among, spread
 from dualdecomp.sparse import (
     add_product,
     column_lengths,
+    diagonal_matrix,
     is_diagonal,
     pick,
     positions,
@@ -97,9 +98,7 @@ class Substitution:
     def _substitute_in(self, H: csr_array) -> csr_array:
         size = self.columns.size
         if is_diagonal(H):
-            steps = np.arange(size + 1, dtype=np.int32)
-            diagonal = self._gather(self._slope**2 * H.diagonal())
-            return canonical((diagonal, steps[:-1].copy(), steps))
+            return diagonal_matrix(self._gather(self._slope**2 * H.diagonal()))
         steps = np.arange(self._place.size + 1, dtype=np.int32)
         lift = csr_array((self._slope, self._place, steps), (self._place.size, size))
         product = lift.T @ H @ lift

@@ -60,7 +60,10 @@ class QuasiNewton(Ascent):
             self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
             self._pairs += 1
         else:
-            self.stuck, self._pairs = self._pairs == 0, 0
+            # Blocks that were solved only roughly may be to blame, and they go on from here.
+            self.evaluation = dual.evaluate(self.prices)
+            rough = dual.form.ranks.any(self.evaluation.local_miss < 0.99 * before.local_miss)
+            self.stuck, self._pairs = self._pairs == 0 and not rough, 0
 
     def _search(self, direction: Vector, side: Vector, limit: Vector) -> bool:
         """Move to prices where the dual has risen and its slope has eased, if there are any."""
