@@ -144,3 +144,12 @@ def test_cones(kind):
     ray = run(open_ended).ray
     assert ray / ray[1] == pytest.approx(inside, abs=1e-6)
     assert run(replace(open_ended, q=-open_ended.q)) is None
+
+
+@pytest.mark.parametrize(("kind", "entry"), [(Cone.EXPONENTIAL, 2), (Cone.POWER, 0)])
+def test_a_conflict_with_a_cones_domain_ignores_its_other_entries(kind, entry):
+    cones = Cones(np.array([kind], np.uint8), np.array([0, 3], np.int32), np.array([0.4]))
+    form = make_form([0] * 3, None, -np.eye(3), None, 0, cones=cones)
+    form.upper[entry] = -1
+    found = run(form, y=np.where(np.arange(3) == entry, 1, [-1e-9, 1e-7, 1e-9]), solve=None)
+    assert found.status is Status.INFEASIBLE and found.conflict == (entry,)

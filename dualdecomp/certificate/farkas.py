@@ -49,12 +49,9 @@ def crossed_bounds(view: View) -> Farkas | None:
 
 def check_farkas(view: View, y: Vector, width: Vector) -> Farkas | None:
     """Return a certificate made of as few of the multipliers `y` as will do, or None."""
-    form, ranks = view.form, view.form.ranks
+    ranks = view.form.ranks
     y = _evaluate(view, np.where(view.matrices.is_bound, 0.0, y)).point.y
     weight = np.abs(y) * width
-    if form.cones.rows:
-        heaviest = np.maximum.reduceat(weight[form.linear_rows :], form.cones.start[:-1])
-        weight[form.linear_rows :] = np.repeat(heaviest, np.diff(form.cones.start))
     if not 0 < (top := ranks.max(float(weight.max(initial=0.0)))) < np.inf:
         return None
     tried = 0.0
