@@ -49,7 +49,16 @@ def test_a_bound_from_inner_columns_is_tight_at_the_optimum(name):
     "name",
     [
         *("entr", "geo_mean", "geo_mean_of_three", "harmonic_mean", "inv_pos", "kl_div", "log"),
-        *("log1p", "pnorm_concave", "power_0.3", "power_1.5", "power_3", "power_-2", "rel_entr"),
+        *(
+            "log1p",
+            "log_of_min",
+            "pnorm_concave",
+            "power_0.3",
+            "power_1.5",
+            "power_3",
+            "power_-2",
+            "rel_entr",
+        ),
         *("power_exact_0.7", "power_exact_-0.5", "quad_over_lin", "sqrt", "sqrt_shifted"),
     ],
 )

@@ -1,18 +1,21 @@
 """Keep the user's variables where the terms that they appear in are finite."""
 
-import numpy as np
+from typing import NamedTuple
 
-from dualdecomp.arrays import EPSILON, Mask, Vector, where
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from dualdecomp.arrays import EPSILON, Index, Mask, Vector, canonical, where
 from dualdecomp.auxiliary.cones import INSIDE, defining_entries, own_places
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.form import Cone, Form
-from dualdecomp.sparse import submatrix
+from dualdecomp.sparse import row_lengths, submatrix
 
 _SWEEPS = 50
 
 
 class Domains:
-    """The entries of defining cones that cannot be negative and hold the user's variables alone."""
+    """The entries of defining cones that cannot be negative, as functions of the user's columns."""
 
     def __init__(self, form: Form, order: Order) -> None:
         nodes = where(order.cone >= 0)
@@ -20,29 +23,38 @@ class Domains:
         exponential = (entries.kind == Cone.EXPONENTIAL).take(entries.cone)
         product = (entries.rotated | (entries.kind == Cone.POWER)).take(entries.cone)
         signed = (exponential & (entries.place > 0)) | (product & (entries.place < 2))
-        is_auxiliary = order.graph.node.take(entries.matrix.indices) >= 0
-        signed[entries.entry_of_coefficients()[is_auxiliary]] = False
-        self._chosen = where(signed & (entries.length > 0))
-        self._matrix = submatrix(entries.matrix, self._chosen)
-        self._sizes = abs(self._matrix)
-        self._is_single = entries.length.take(self._chosen) == 1
-        self._is_rotated = entries.rotated.take(entries.cone.take(self._chosen))
+        chosen = where(signed & (entries.length > 0))
+        matrix = submatrix(entries.matrix, chosen)
+        self._pieces, is_plain = None, _is_plain(matrix, order)
+        if not is_plain.all():
+            self._pieces = pieces = _pieces(form, order, matrix)
+            chosen = np.concatenate([chosen[is_plain], chosen.take(pieces.entry)])
+            matrix = canonical(vstack([matrix[is_plain], pieces.matrix]))
+        self._chosen, self._matrix = chosen, matrix
+        self._is_single = row_lengths(matrix) == 1
+        self._is_rotated = entries.rotated.take(entries.cone.take(chosen))
         # The edge itself is out of bounds for the argument of a logarithm, and for a divisor.
         is_open: Mask = exponential & (entries.place == 2)
         if product.any():
             is_mean = own_places(entries, order.graph.column.take(nodes))[0] == 2
             is_constant = entries.length.take(entries.first + 2, mode="clip") == 0
             is_open |= product & (~is_mean | is_constant).take(entries.cone)
-        self._depth = INSIDE * is_open.take(self._chosen)
+        self._depth = INSIDE * is_open.take(chosen)
 
     def settle(self, form: Form, x: Vector) -> bool:
         """Move x inside where that is easy. The cones' own stages tell whether it is inside."""
         shift = self._entries.constants(form).take(self._chosen)
+        size = np.abs(shift)
+        if self._pieces is not None:
+            _, rows, ratio, _ = self._pieces
+            limit = ratio * np.where(ratio > 0, form.row_upper[rows], form.row_lower[rows])
+            shift[shift.size - rows.size :] += limit
+            size[shift.size - rows.size :] += np.where(np.isfinite(limit), np.abs(limit), 0)
         # The host rounds the argument in its own way, and a rotation has rounded the shift.
-        depth = self._depth + 8 * EPSILON * (np.abs(shift) + self._is_rotated) * (shift != 0)
-        self._clip(form, x, depth - shift)
+        least = self._depth + 8 * EPSILON * (size + self._is_rotated) * (size != 0) - shift
+        self._clip(form, x, least)
         if not self._is_single.all():
-            self._reflect(form, x, depth - shift)
+            self._reflect(form, x, least)
         return True
 
     def _clip(self, form: Form, x: Vector, least: Vector) -> None:
@@ -57,9 +69,9 @@ class Domains:
 
     def _reflect(self, form: Form, x: Vector, least: Vector) -> None:
         """Reflect x in the edges that it is behind. This mends an optimum that lies on one."""
-        matrix, trial = self._matrix, x
+        matrix, sizes, trial = self._matrix, abs(self._matrix), x
         for _ in range(_SWEEPS):
-            rounding = 8 * EPSILON * (self._sizes @ np.abs(trial)) * ~self._is_single
+            rounding = 8 * EPSILON * (sizes @ np.abs(trial)) * ~self._is_single
             short = least + rounding - matrix @ trial
             if not (behind := short > 0).any():
                 x[:] = trial
@@ -69,3 +81,37 @@ class Domains:
             step = np.where(behind, (2 * short + rounding) / (matrix.power(2) @ pulls), 0.0)
             trial = (trial + matrix.T @ step).clip(form.lower, form.upper)
             self._clip(form, trial, least)
+
+
+class _Pieces(NamedTuple):
+    """An entry such as minimum(u, v) is the least of `ratio · the row's limit + matrix @ x`."""
+
+    entry: Index
+    rows: Index
+    ratio: Vector
+    matrix: csr_array
+
+
+def _pieces(form: Form, order: Order, entries: csr_array) -> _Pieces:
+    """Expand the entries that are a multiple of one column which linear rows define."""
+    graph, stored = order.graph, entries.indptr[:-1]
+    node = graph.node.take(entries.indices.take(stored))
+    entry = where((row_lengths(entries) == 1) & (node >= 0) & (order.cone.take(node) < 0))
+    first = graph.start.take(node.take(entry))
+    count = graph.start.take(node.take(entry) + 1) - first
+    place = np.repeat(first - np.cumsum(count) + count, count) + np.arange(count.sum())
+    entry, pivot = np.repeat(entry, count), order.pivot.take(place)
+    entry, place, pivot = entry[pivot != 0], place[pivot != 0], pivot[pivot != 0]
+    rows, ratio = graph.rows.take(place), entries.data.take(stored.take(entry)) / pivot
+    matrix, own = form.G[rows], graph.column.take(node.take(entry))
+    matrix.data[matrix.indices == np.repeat(own, row_lengths(matrix))] = 0
+    matrix = canonical(matrix * -ratio[:, None])
+    kept = _is_plain(matrix, order) & (row_lengths(matrix) > 0)
+    return _Pieces(entry[kept], rows[kept], ratio[kept], matrix[kept])
+
+
+def _is_plain(matrix: csr_array, order: Order) -> Mask:
+    """Mark the rows without an auxiliary column."""
+    seen = np.append(0, np.cumsum(order.graph.node.take(matrix.indices) >= 0))
+    plain: Mask = np.diff(seen.take(matrix.indptr)) == 0
+    return plain
