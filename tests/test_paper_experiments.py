@@ -2,8 +2,6 @@
 
 from itertools import islice
 
-import pytest
-
 from benchmarks.paper import baselines, inner_solvers, problems, random_qps, traffic
 
 
@@ -29,7 +27,6 @@ def test_jacobi_takes_fewer_iterations_than_pcd():
 
 
 def test_both_figures_are_drawn(tmp_path):
-    pytest.importorskip("matplotlib")
     assert "IDFG" in random_qps.outer_iterations((4, 6), 1, tmp_path)
     assert "IDFG" in random_qps.inner_accuracy(4, tmp_path)
     assert len([path for path in tmp_path.glob("*.png") if path.stat().st_size > 5000]) == 2

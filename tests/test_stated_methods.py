@@ -61,6 +61,16 @@ def test_watching_changes_nothing(algorithm):
     assert plain.iterations == watched.iterations and np.array_equal(plain.x, watched.x)
 
 
+@both_methods
+@pytest.mark.parametrize("q", [[-1, -2, 1], [-1, -1, -1]])  # the second has its optimum at zero
+def test_a_limit_of_zero_does_not_keep_a_solve_from_ending(algorithm, q):
+    result = solve(
+        Problem(H=[1, 1, 1], q=q, G=[[1, 1, 1]], row_upper=0), algorithm=algorithm, tol=1e-2
+    )
+    assert result.status is Status.OPTIMAL and result.total_iterations < 50_000
+    assert result.x == pytest.approx(np.mean(q) - np.array(q), abs=2e-2)
+
+
 def test_eps_in_sets_the_inner_accuracy():
     H = np.array([[2.0, 1.9], [1.9, 2.0]])
     problem, least = Problem(H=H, q=[1, -1]), -10.0

@@ -8,9 +8,9 @@ from benchmarks.paper.random_qps import inner_accuracy, outer_iterations
 from benchmarks.paper.traffic import traffic
 
 
-def experiments(size, folder):
+def experiments(size, seeds, folder):
     quick = size == "quick"
-    seeds = 3 if quick else 10
+    seeds = seeds or (3 if quick else 10)
     random_sizes = (25, 50, 100) if quick else (100, 300, 500, 800, 1000)
     return {
         "figure1": lambda: outer_iterations(random_sizes, seeds, folder),
@@ -21,15 +21,16 @@ def experiments(size, folder):
 
 
 def main():
-    names = list(experiments("quick", None))
+    names = list(experiments("quick", None, None))
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("--size", choices=["quick", "paper"], default="quick")
     parser.add_argument("--only", nargs="+", choices=names, default=names)
-    parser.add_argument("--out", type=Path, default=Path("build/paper"), help="folder for results")
+    parser.add_argument("--seeds", type=int, choices=range(1, 101), metavar="N", help="per size")
+    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.only:
-        text = experiments(arguments.size, arguments.out)[name]()
+        text = experiments(arguments.size, arguments.seeds, arguments.out)[name]()
         (arguments.out / f"{name}.md").write_text(text, encoding="utf-8")
         print(text)
     print(f"The figures and tables are in {arguments.out}.")

@@ -13,6 +13,7 @@ from dualdecomp.certificate import apriori
 
 EPS = 1e-3
 METHODS = ("idg", "idfg")
+PROMISED = {"idg": 2, "idfg": 6}  # a plan leaves at most this many EPS of error in the cost
 KINDS = ("promised by the Slater bound", "promised by the true ‖λ*‖", "real")
 
 
@@ -25,7 +26,7 @@ def counts(instance, algorithm):
     promise = dualdecomp.guarantee(
         instance.problem, EPS, algorithm=algorithm, slater=np.zeros(instance.w.size)
     )
-    R, factor = np.linalg.norm(instance.solution[1]), {"idg": 2, "idfg": 6}[algorithm]
+    R, factor = np.linalg.norm(instance.solution[1]), PROMISED[algorithm]
     plan = apriori.plan(algorithm, instance.dual.L, R, EPS)
     for steps, u in enumerate(islice(instance.averages(algorithm, plan), plan.steps), 1):
         cost_error, violation = errors(instance, u)
@@ -60,7 +61,7 @@ def inner_accuracy(n, folder):
     R = np.linalg.norm(instance.solution[1])
     figure = Figure(figsize=(8, 5.4), layout="constrained")
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
-    runs = [(column, eps_in) for column in range(2) for eps_in in (None, 1e-2, 1e-1, 1.0, 10.0)]
+    runs = [(column, eps_in) for column in range(2) for eps_in in (None, 1e-2, 1e-1, 1.0)]
     for column, eps_in in tqdm(runs, "inner accuracy"):
         algorithm = METHODS[column]
         plan = apriori.plan(algorithm, instance.dual.L, R, EPS)
@@ -74,12 +75,12 @@ def inner_accuracy(n, folder):
         rows.append([algorithm.upper(), plan.eps_in, plan.steps, *curve[-1, 1:]])
     for column, algorithm in enumerate(METHODS):
         grid[0, column].set_title(f"{algorithm.upper()}, {n} variables")
-        grid[0, column].axhline(EPS, color="grey", linestyle=":")
+        grid[0, column].axhline(PROMISED[algorithm] * EPS, color="grey", linestyle=":")
         grid[1, column].set_xlabel("outer iteration")
     grid[0, 0].set_ylabel("|F(û) - F*|")
     grid[1, 0].set_ylabel("‖[h(û)]₊‖")
     figure.legend(
-        handles=grid[1, 0].lines, title="eps_in", loc="outside lower center", ncols=5, frameon=False
+        handles=grid[1, 0].lines, title="eps_in", loc="outside lower center", ncols=4, frameon=False
     )
     figure.savefig(folder / "inner_accuracy.png", dpi=90)
     header = ["method", "eps_in", "steps", "error in the cost", "violation"]

@@ -16,7 +16,7 @@ from dualdecomp.callables.oracle import Oracle
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels
-from dualdecomp.methods.inexact_dual import Inner, Paused, relative_error
+from dualdecomp.methods.inexact_dual import Gauge, Inner, Paused
 from dualdecomp.methods.priced_rows import PricedRows
 
 _CALL_WORK = 20_000  # about nanoseconds, for a small function written with NumPy
@@ -89,7 +89,7 @@ class FunctionDual:
         self.lam = np.zeros(self.offsets.size)
         self._at = self.sample(np.zeros(self.form.columns))
         self.u = self._at.u
-        self.inner_iterations = 0
+        self.inner_iterations, self._gauge = 0, Gauge()
         self._owed: int | None = None
 
     def _cost_links(self) -> csr_array:
@@ -155,7 +155,7 @@ class FunctionDual:
         """Return |∇h(u)| lengths."""
         terms = abs(at.coupling_slopes) * lengths[self._columns]
         curved = np.bincount(self._coupling, terms, self.limits.size)
-        return np.concatenate([abs(self.rows.G) @ lengths, curved])
+        return np.concatenate([self.rows.magnitudes @ lengths, curved])
 
     def excess(self, at: Sample) -> Vector:
         """Bound each row's violation from above. A negative entry proves that much room."""
@@ -252,5 +252,5 @@ class FunctionDual:
 
     def error(self, u: Vector, lam: Vector) -> float:
         at = self._at if u is self.u else self.sample(u)
-        size = abs(at.h - self.offsets) + abs(self.offsets)
-        return relative_error(at.cost, lam, at.h, abs(self.project(at.h)), size)
+        size = self.row_sizes(at, self._gauge.lengths(at.u)) + abs(self.offsets)
+        return self._gauge.error(at.cost, lam, at.h, abs(self.project(at.h)), size)

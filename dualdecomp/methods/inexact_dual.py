@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from dualdecomp.arrays import Vector, dot
 
 
@@ -24,7 +26,22 @@ class Paused(Exception):
     """An inner solve has used its share of work. Repeating the step takes it up where it was."""
 
 
-def relative_error(cost: float, lam: Vector, h: Vector, violation: Vector, size: Vector) -> float:
-    """Estimate a pair's error from its violation and complementarity, given the rows' sizes."""
-    priced = (abs(dot(lam, h)) + dot(abs(lam), violation)) / max(abs(cost), 1e-300)
-    return max(priced, float(violation.max(initial=0) / size.max(initial=1e-300)))
+class Gauge:
+    """Estimates a pair's relative error, to tell when a certificate is worth its cost.
+
+    An estimate that stayed too high would keep a solve from ending, so sizes that vanish at the
+    optimum are held up by the largest ones seen.
+    """
+
+    def __init__(self) -> None:
+        self._reach: Vector | float = 0.0
+
+    def lengths(self, u: Vector) -> Vector:
+        """Return the size of each column, from which the caller works out those of the rows."""
+        self._reach = np.maximum(self._reach, 0.1 * abs(u) + 0.01 * abs(u).sum() / max(u.size, 1))
+        return np.maximum(self._reach, abs(u))
+
+    def error(self, cost: float, lam: Vector, h: Vector, violation: Vector, size: Vector) -> float:
+        stake = max(abs(cost), 0.1 * dot(abs(lam), size), 1e-300)
+        priced = (abs(dot(lam, h)) + dot(abs(lam), violation)) / stake
+        return max(priced, float((violation / (size + 1e-300)).max(initial=0)))

@@ -28,6 +28,7 @@ class PricedRows:
         self.sign = np.ones(self.source.size)
         self.sign[below.size : self.inequalities] = -1
         self.G = canonical(diags_array(self.sign) @ form.G[self.source])
+        self.magnitudes = abs(self.G)
         self.g = self._offsets(form)
         self.rows, self.columns = unsigned(self.G), unsigned(canonical(self.G.T))
         self._floor = np.where(np.arange(self.sign.size) < self.inequalities, 0.0, -np.inf)
@@ -66,7 +67,7 @@ class PricedRows:
 
     def excess(self, u: Vector, h: Vector) -> Vector:
         """Bound the violation of linear rows, given h = Gu + g as computed. Room is negative."""
-        rounding = (np.diff(self.G.indptr) + 2) * EPSILON * (abs(self.G) @ abs(u) + abs(self.g))
+        rounding = (np.diff(self.G.indptr) + 2) * EPSILON * (self.magnitudes @ abs(u) + abs(self.g))
         excess: Vector = np.where(np.isinf(self._floor), abs(h), h) + rounding
         return excess
 

@@ -11,7 +11,7 @@ from dualdecomp.blocks.spectrum import dual_lipschitz
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.labels import Labels
-from dualdecomp.methods.inexact_dual import Inner, Paused, relative_error
+from dualdecomp.methods.inexact_dual import Gauge, Inner, Paused
 from dualdecomp.methods.priced_rows import PricedRows
 from dualdecomp.sparse import add_product
 
@@ -22,6 +22,8 @@ _FIRST_BATCH = 64  # most warm solves end within these iterations, and so need n
 def check_assumptions(form: Form, curvature: Vector, labels: Labels) -> None:
     """Raise `ModelError` unless the form is in the class that `QuadraticDual` covers."""
     advice = 'Solve with algorithm="auto", which needs no such assumption.'
+    if form.ranks.size > 1:
+        raise ModelError(f"IDG and IDFG as stated run in a single process. {advice}")
     if form.terms is not None and (columns := np.flatnonzero(form.terms.kind)).size:
         raise ModelError(
             "IDG and IDFG as stated need a quadratic objective, or your own functions with their "
@@ -82,7 +84,7 @@ class QuadraticDual:
             self._table = self.pcd.table(form.lower, form.upper)
         self.lam = np.zeros(self._g.size)  #: the multipliers of the last inner solve
         self.u = self._closed_form(self._q)  #: its solution, where the next one starts
-        self.inner_iterations = 0
+        self.inner_iterations, self._gauge = 0, Gauge()
         self._owed: int | None = None  # the iterations that a paused solve has left
 
     @property
@@ -158,7 +160,7 @@ class QuadraticDual:
         slope = form.H @ u + _affine(self.rows.columns, lam, self._q)
         s = np.clip(-slope / m, form.lower - u, form.upper - u)
         value = self.objective(u) + dot(lam, self.h(u)) + dot(s, slope + m * s / 2)
-        slope_size = abs(form.H) @ abs(u) + abs(self._q) + abs(lam) @ abs(self.rows.G)
+        slope_size = abs(form.H) @ abs(u) + abs(self._q) + abs(lam) @ self.rows.magnitudes
         size = dot(abs(u) + 2 * abs(s), slope_size) + dot(abs(lam), abs(g)) + abs(form.constant)
         return value - (2 * u.size + g.size + 10) * EPSILON * size
 
@@ -172,8 +174,8 @@ class QuadraticDual:
 
     def error(self, u: Vector, lam: Vector) -> float:
         h = self.h(u)
-        size = abs(h - self._g) + abs(self._g)
-        return relative_error(self.objective(u), lam, h, abs(self.project(h)), size)
+        size = self.rows.magnitudes @ self._gauge.lengths(u) + abs(self._g)
+        return self._gauge.error(self.objective(u), lam, h, abs(self.project(h)), size)
 
 
 def _affine(A: Csr, x: Vector, b: Vector) -> Vector:
