@@ -131,8 +131,9 @@ def _matrix(name: str, given: Any, columns: int) -> csr_array:
 def _hessian(given: Matrix | None, columns: int) -> csr_array:
     H = _numbers("H", 0.0 if given is None else given)
     if H.ndim < 2:
-        steps = np.arange(columns + 1, dtype=np.int32)
-        return canonical((_vector("H", H, columns), steps[:-1].copy(), steps))
+        from dualdecomp.sparse import diagonal_matrix  # it imports Numba, which is slow
+
+        return diagonal_matrix(_vector("H", H, columns))
     if H.shape != (columns, columns):
         raise ModelError(f"H has the shape {H.shape}; it needs ({columns}, {columns}).")
     return canonical(H)

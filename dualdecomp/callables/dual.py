@@ -253,4 +253,5 @@ class FunctionDual:
     def error(self, u: Vector, lam: Vector) -> float:
         at = self._at if u is self.u else self.sample(u)
         size = self.row_sizes(at, self._gauge.lengths(at.u)) + abs(self.offsets)
-        return self._gauge.error(at.cost, lam, at.h, abs(self.project(at.h)), size)
+        gap = at.cost - self._at.cost - dot(self.lam, self._at.h)
+        return self._gauge.error(at.cost, gap, lam, abs(self.project(at.h)), size)

@@ -39,9 +39,11 @@ class Gauge:
     def lengths(self, u: Vector) -> Vector:
         """Return the size of each column, from which the caller works out those of the rows."""
         self._reach = np.maximum(self._reach, 0.1 * abs(u) + 0.01 * abs(u).sum() / max(u.size, 1))
-        return np.maximum(self._reach, abs(u))
+        lengths: Vector = np.maximum(self._reach, abs(u))
+        return lengths
 
-    def error(self, cost: float, lam: Vector, h: Vector, violation: Vector, size: Vector) -> float:
+    def error(self, cost: float, gap: float, lam: Vector, violation: Vector, size: Vector) -> float:
+        """Here `gap` is the cost less the Lagrangian at the last inner solution."""
         stake = max(abs(cost), 0.1 * dot(abs(lam), size), 1e-300)
-        priced = (abs(dot(lam, h)) + dot(abs(lam), violation)) / stake
+        priced = (abs(gap) + dot(abs(lam), violation)) / stake
         return max(priced, float((violation / (size + 1e-300)).max(initial=0)))

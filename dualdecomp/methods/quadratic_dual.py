@@ -173,9 +173,10 @@ class QuadraticDual:
         return Point(x, self.rows.signed(lam), z)
 
     def error(self, u: Vector, lam: Vector) -> float:
-        h = self.h(u)
+        cost = self.objective(u)
+        gap = cost - self.objective(self.u) - dot(self.lam, self.h(self.u))
         size = self.rows.magnitudes @ self._gauge.lengths(u) + abs(self._g)
-        return self._gauge.error(self.objective(u), lam, h, abs(self.project(h)), size)
+        return self._gauge.error(cost, gap, lam, abs(self.project(self.h(u))), size)
 
 
 def _affine(A: Csr, x: Vector, b: Vector) -> Vector:

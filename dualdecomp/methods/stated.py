@@ -52,10 +52,11 @@ def stated_method(
     `column_block` labels the blocks of PCD, with -1 where a column is left open.
     """
     reduced = Presolved.start(form).apply([epigraph_limits.find] * 2)
-    form, kept = reduced.form, reduced.columns
-    curvature, blocks = curvature[kept], number_blocks(form.H, column_block[kept])
-    check_assumptions(form, curvature, SelectedLabels(labels, kept, reduced.rows))
-    dual = QuadraticDual(form, curvature, blocks, int(options.threads or available_cores()))
+    form, origins = reduced.form, reduced.origins()
+    curvature, blocks = curvature[origins.columns], column_block[origins.columns]
+    check_assumptions(form, curvature, SelectedLabels(labels, *origins))
+    threads = int(options.threads or available_cores())
+    dual = QuadraticDual(form, curvature, number_blocks(form.H, blocks), threads)
 
     def refutes(point: Point) -> bool:
         return diagnose(form, curvature, point, None) is not None
