@@ -135,6 +135,14 @@ def test_a_rolling_horizon_lets_old_variables_go():
     assert sum(reference() is not None for reference in alive) < 110
 
 
+def test_templated_constraints_are_written_out(monkeypatch):
+    monkeypatch.setattr("pyomo.core.base.constraint.TEMPLATIZE_CONSTRAINTS", True)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2])
+    m.floor = pyo.Constraint([1, 2], rule=lambda m, i: m.x[i] >= i)
+    assert extract(m)[0].row_lower.tolist() == [1, 2]
+
+
 def test_a_sum_of_a_million_terms():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(1000))

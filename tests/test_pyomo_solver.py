@@ -1,5 +1,6 @@
 """The solver as a Pyomo user meets it: both interfaces, the command line, and bad input."""
 
+import gc
 import io
 import json
 import math
@@ -7,6 +8,7 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pyomo.environ as pyo
@@ -262,6 +264,29 @@ def test_a_row_of_fixed_variables_is_held_to_tol_and_its_violation_reported():
     assert solve(m).solver.termination_condition == Ended.infeasible
 
 
+def test_a_referenced_constraint_counts_once_and_an_inner_suffix_is_filled():
+    m = sharing()
+    m.alias = pyo.Reference(m.limit)
+    m.skipped = pyo.Constraint(rule=lambda _: pyo.Constraint.Skip)
+    m.part[1].dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    assert solve(m).problem.number_of_constraints == 1
+    assert m.part[1].dual[m.limit] == near(-2)
+
+
+def test_threads_can_share_a_solver():
+    solver, models = pyo.SolverFactory("dualdecomp"), [sharing() for _ in range(3)]
+
+    def sweep(m):
+        for supply in (5, 7, 3, 6) * 3:
+            m.supply = supply
+            solver.solve(m)
+            assert sum(values(m)) == near(supply)
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(sweep, models))
+    assert gc.isenabled()
+
+
 def test_an_empty_model_solves():
     assert pyo.check_optimal_termination(solve(pyo.ConcreteModel()))
 
@@ -319,7 +344,7 @@ def test_the_command_line(tmp_path):
     (tmp_path / "plan.py").write_text(
         "import pyomo.environ as pyo\n"
         "model = pyo.ConcreteModel()\n"
-        "model.x = pyo.Var()\n"
+        "model.x, model.unused = pyo.Var(), pyo.Var(bounds=(2, 5))\n"
         "model.floor = pyo.Constraint(expr=model.x >= 3)\n"
         "model.cost = pyo.Objective(expr=model.x**2)\n"
     )

@@ -2,54 +2,74 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.base import _kernel_ctype_backmap
+from pyomo.core.kernel.block import IBlock
 
 from dualdecomp.arrays import Index, Vector
 from dualdecomp.errors import OptionError
 from dualdecomp_pyomo.errors import UnsupportedModelError
 
 
-def check_components(model: Any) -> None:
-    """Refuse a model that has parts which a walk over its constraints would silently skip."""
+class Parts(NamedTuple):
+    """What is active in a model."""
+
+    objective: Any  #: or None
+    constraints: list[Any]
+    suffixes: list[Any]
+
+
+def active_parts(model: Any) -> Parts:
+    """Collect them in one walk, since with many blocks a walk costs more than a solve."""
+    found: dict[type, list[Any]] = {Constraint: [], Objective: [], Suffix: []}
+    is_kernel = isinstance(model, IBlock)
+    for component in model.components() if is_kernel else model.component_objects(active=True):
+        kind = _kernel_ctype_backmap.get(component.ctype, component.ctype)
+        if kind in found and (is_kernel or kind is Suffix):
+            found[kind].append(component)
+        elif kind in found:
+            found[kind] += [member for member in component.values() if member.active]
+        elif kind is not Var and kind is not Block:
+            _check_other(component, kind, is_kernel)
+    # A `Reference` lists the same object again.
+    constraints, objectives, suffixes = (
+        list({id(part): part for part in parts}.values()) for parts in found.values()
+    )
+    if len(objectives) > 1:
+        raise UnsupportedModelError(
+            f"The model has {len(objectives)} active objectives, among them {objectives[0].name} "
+            f"and {objectives[1].name}. Deactivate all but one."
+        )
+    return Parts(objectives[0] if objectives else None, constraints, suffixes)
+
+
+def check_model(model: Any) -> None:
     if not hasattr(model, "component_data_objects"):
         raise TypeError(f"Expected a Pyomo model or block, and got {type(model).__name__}.")
     if not getattr(model, "is_constructed", lambda: True)():
         raise UnsupportedModelError(
             f"The model {model.name} is abstract. Solve the result of its create_instance()."
         )
-    for ctype in model.collect_ctypes(active=True):
-        kind = _kernel_ctype_backmap.get(ctype, ctype)
-        if kind.__name__ == "ContinuousSet":
-            for domain in model.component_objects(ctype, active=True):
-                if not domain.get_discretization_info():
-                    raise UnsupportedModelError(
-                        f"The ContinuousSet {domain.name} is not discretised. Apply "
-                        "dae.finite_difference or dae.collocation to the model first."
-                    )
-        elif kind not in (Block, Constraint, Objective, Suffix) and issubclass(
-            kind, ActiveComponent
-        ):
-            for part in model.component_data_objects(ctype, active=True):
+
+
+def _check_other(component: Any, kind: type, is_kernel: bool) -> None:
+    """Refuse a part of the problem that reading only the constraints would silently drop."""
+    if kind.__name__ == "ContinuousSet" and not component.get_discretization_info():
+        raise UnsupportedModelError(
+            f"The ContinuousSet {component.name} is not discretised. Apply "
+            "dae.finite_difference or dae.collocation to the model first."
+        )
+    if issubclass(kind, ActiveComponent):
+        for member in (component,) if is_kernel else component.values():
+            if member.active:
                 raise UnsupportedModelError(
-                    f"The {kind.__name__} {part.name} cannot be solved: dualdecomp takes "
+                    f"The {kind.__name__} {member.name} cannot be solved: dualdecomp takes "
                     "continuous convex models only. Deactivate it or transform it into constraints."
                 )
-
-
-def active_objective(model: Any) -> Any:
-    """Return the one active objective, or None."""
-    objectives = list(model.component_data_objects(Objective, active=True))
-    if len(objectives) > 1:
-        raise UnsupportedModelError(
-            f"The model has {len(objectives)} active objectives, among them {objectives[0].name} "
-            f"and {objectives[1].name}. Deactivate all but one."
-        )
-    return objectives[0] if objectives else None
 
 
 def read_bounds(variables: list[Any]) -> tuple[Vector, Vector]:

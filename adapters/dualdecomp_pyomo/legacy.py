@@ -8,12 +8,19 @@ from contextlib import ExitStack
 from types import SimpleNamespace
 from typing import Any
 
+from pyomo.common.config import ConfigDict
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.results import (
+    Results,
+    SolutionStatus,
+    legacy_solution_status_map,
+    legacy_solver_status_map,
+    legacy_termination_condition_map,
+)
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from pyomo.core.base import Suffix, SymbolMap
+from pyomo.core.base import Suffix, SymbolMap, Var
 from pyomo.core.base.PyomoModel import ModelSolution
-from pyomo.opt import SolverStatus
+from pyomo.opt import Solution, SolverResults, SolverStatus
 
 from dualdecomp_pyomo.loader import Loader
 from dualdecomp_pyomo.solver import DualDecomp, describe_ending
@@ -30,12 +37,14 @@ class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
     def __init__(self, **settings: Any) -> None:
         settings.pop("solver_io", None)
         super().__init__(**settings)
+        self._serves_command_line = False
 
     def warm_start_capable(self) -> bool:
         return True
 
     def set_options(self, options: Any) -> None:
         """Set options for all later solves, from a mapping or a string such as "tol=1e-4"."""
+        self._serves_command_line |= isinstance(options, ConfigDict) and "timelimit" in options
         for name, value in _as_dict(options).items():
             if name == "timelimit":
                 self.config.time_limit = value
@@ -75,7 +84,7 @@ class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
                 logger.warning("dualdecomp: %s", describe_ending(results))
         if report_timing:
             print(results.timing_info.timer)
-        legacy, solution = self._legacy_results(model, results)
+        legacy, solution = _legacy_results(results)
         loader = results.solution_loader
         if loader.get_number_of_solutions():
             for name in suffixes:
@@ -84,30 +93,48 @@ class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
             if config.load_solutions:
                 loader.load_solution()
                 _record(model, loader, solution)
+                if self._serves_command_line:  # it fails to save a variable that has no value
+                    _fill_unused(model)
             else:
                 _attach(legacy, loader, solution)
         elif config.load_solutions and hasattr(model, "solutions"):
             model.solutions.clear(clear_symbol_maps=False)
         return legacy
 
-    def _legacy_results(self, model: Any, results: Results) -> tuple[Any, Any]:
-        legacy, solution = self._map_results(model, results)
-        result, labels = results.extra_info.result, results.extra_info.labels
-        legacy.solver.name = self.name
-        legacy.solver.termination_message = describe_ending(results)
-        legacy.solver.wallclock_time = results.timing_info.wall_time
-        if legacy.solver.status == SolverStatus.error or (
-            results.termination_condition is TerminationCondition.maxTimeLimit and result is None
-        ):
-            legacy.solver.status = SolverStatus.warning  # `load_from` raises for anything worse
-        if labels is not None:
-            legacy.problem.number_of_variables = len(labels.variables)
-            legacy.problem.number_of_constraints = len(labels.constraints)
-        # Set as attributes, these would be written to results files, which cannot hold them.
-        legacy.__dict__["extra_info"] = SimpleNamespace(result=result, labels=labels)
-        legacy.__dict__["timing_info"] = results.timing_info.value()
-        legacy._smap_id = None
-        return legacy, solution
+
+def _legacy_results(results: Results) -> tuple[Any, Any]:
+    legacy, solution, extra = SolverResults(), Solution(), results.extra_info
+    solver, problem, ending = legacy.solver, legacy.problem, results.termination_condition
+    solver.name = results.solver_name
+    status = legacy_solver_status_map[ending]
+    is_loadable = status != SolverStatus.error and extra.result is not None
+    solver.status = status if is_loadable else SolverStatus.warning  # or `load_from` would raise
+    solver.termination_condition = legacy_termination_condition_map[ending]
+    solver.termination_message = describe_ending(results)
+    solver.wallclock_time = results.timing_info.wall_time
+    solution.status, solution.gap = legacy_solution_status_map(results), None
+    if extra.labels is not None:
+        problem.number_of_variables = len(extra.labels.variables)
+        problem.number_of_constraints = len(extra.labels.constraints)
+        problem.number_of_objectives = int(extra.sense is not None)
+    if extra.sense is not None:
+        problem.sense = extra.sense
+    if results.incumbent_objective is not None:
+        bounds = sorted([results.objective_bound, results.incumbent_objective])
+        problem.lower_bound, problem.upper_bound = bounds
+        solution.gap = bounds[1] - bounds[0]
+    # Set as attributes, these would be written to results files, which cannot hold them.
+    legacy.__dict__["extra_info"] = SimpleNamespace(**dict(extra.items()))
+    legacy.__dict__["timing_info"] = results.timing_info.value()
+    legacy._smap_id = None
+    return legacy, solution
+
+
+def _fill_unused(model: Any) -> None:
+    for variable in model.component_data_objects(Var):
+        if variable.value is None:
+            lower, upper = variable.bounds
+            variable.set_value(max(lower or 0, 0) + min(upper or 0, 0), skip_validation=True)
 
 
 def _given(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -71,7 +71,9 @@ class Loader(SolutionLoader):
     def import_suffixes(self) -> dict[str, Any]:
         """Return the outermost `dual` and `rc` suffixes that ask for the solver's values."""
         found: dict[str, Any] = {}
-        for suffix in self._pyomo_model.component_objects(Suffix, active=True):
+        # Those of the model itself may have been declared since the solve.
+        own = self._pyomo_model.component_objects(Suffix, active=True, descend_into=False)
+        for suffix in (*own, *(self._solved[0].parts.suffixes if self._solved else ())):
             if suffix.local_name in ("dual", "rc") and suffix.import_enabled():
                 found.setdefault(suffix.local_name, suffix)
         return found

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.errors import InvalidConstraintError
-from pyomo.core.base import Constraint
+from pyomo.core.base.constraint import TemplateDataMixin
 
-from dualdecomp_pyomo.components import active_objective
+from dualdecomp_pyomo.components import Parts
 from dualdecomp_pyomo.errors import TermError, UnsupportedModelError
 from dualdecomp_pyomo.inputs import Inputs
 from dualdecomp_pyomo.lifting import Lifted
@@ -57,13 +57,13 @@ class Reader:
         self.prices = self.objective  #: the objective's linear terms with a mutable factor
         self.constraints: list[Piece] = []
 
-    def read(self, model: Any, deadline: float) -> None:
+    def read(self, parts: Parts, deadline: float) -> None:
         changed = self.inputs.refresh()
         walker = Walker(self.inputs, deadline)
-        self._read_objective(active_objective(model), walker, changed)
+        self._read_objective(parts.objective, walker, changed)
         known = {id(piece.component): piece for piece in self.constraints}
         self.constraints = []
-        for constraint in model.component_data_objects(Constraint, active=True):
+        for constraint in parts.constraints:
             piece = known.get(id(constraint))
             try:
                 if (
@@ -99,6 +99,9 @@ class Reader:
 
 
 def _read_constraint(constraint: Any, walker: Walker) -> Piece:
+    if isinstance(constraint, TemplateDataMixin):
+        expression = constraint.expr  # asking for it turns the object into a plain constraint
+        constraint.set_value(expression)
     lower, body, upper = constraint.to_bounded_expression()
     if body is None:
         raise TermError("it", "has no expression. Give it one, or deactivate it.")

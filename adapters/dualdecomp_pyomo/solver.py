@@ -102,7 +102,7 @@ class DualDecomp(SolverBase):
         self, model: Any, options: "Options", timer: Any
     ) -> "tuple[Translation, Result] | None":
         from dualdecomp.solver import Memory, solve_form
-        from dualdecomp_pyomo.components import check_components, label_blocks
+        from dualdecomp_pyomo.components import check_model, label_blocks
         from dualdecomp_pyomo.errors import OutOfTimeError
         from dualdecomp_pyomo.translation import Translator
 
@@ -111,7 +111,7 @@ class DualDecomp(SolverBase):
         # It is taken out while in use, so neither an exception nor another thread can spoil it.
         kept = self.__dict__.pop("_kept", None)
         if kept is None or kept.model() is not model:
-            check_components(model)
+            check_model(model)
             kept = _Kept(weakref.ref(model), Translator(), Memory())
         try:
             with _timed(timer, "translate"):
@@ -175,11 +175,13 @@ def _results(model: Any, solved: "tuple[Translation, Result] | None") -> Results
     results = Results()
     results.solution_loader = Loader(model, None)
     results.termination_condition = TerminationCondition.maxTimeLimit
-    results.extra_info.result = results.extra_info.labels = None
+    results.extra_info.result = results.extra_info.labels = results.extra_info.sense = None
     if solved is None:
         return results
     translation, result = solved
     results.extra_info.result, results.extra_info.labels = result, translation.labels
+    if translation.parts.objective is not None:
+        results.extra_info.sense = translation.parts.objective.sense
     results.termination_condition = _CONDITIONS[result.status]
     if result.status in ("infeasible", "unbounded"):
         return results
@@ -190,7 +192,7 @@ def _results(model: Any, solved: "tuple[Translation, Result] | None") -> Results
         results.solution_status = SolutionStatus.feasible
     else:
         results.solution_status = SolutionStatus.unknown
-    if translation.objective is not None:
+    if translation.parts.objective is not None:
         # A point that is feasible only within `tol` may undercut the bound, which Pyomo forbids.
         bound = min(result.certificate.lower_bound, result.objective)
         results.incumbent_objective = translation.sense * result.objective

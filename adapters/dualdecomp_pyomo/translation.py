@@ -1,18 +1,20 @@
 """Turn a Pyomo model into the core's form, reusing all that has not changed since the last time."""
 
+import gc
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Vector
 from dualdecomp.form import Form
 from dualdecomp_pyomo.assembly import Entries, Keys, Stack
-from dualdecomp_pyomo.components import check_components, read_bounds
+from dualdecomp_pyomo.components import Parts, active_parts, check_model, read_bounds
 from dualdecomp_pyomo.errors import TermError
 from dualdecomp_pyomo.inputs import FREE
 from dualdecomp_pyomo.labels import PyomoLabels
@@ -26,7 +28,7 @@ from dualdecomp_pyomo.sums import ROUNDING
 class Translation:
     form: Form
     labels: PyomoLabels
-    objective: Any  #: the Pyomo component, or None
+    parts: Parts
     sense: int  #: the form minimises the user's objective times this
     #: The largest violation among the constraints without a free variable that were let pass.
     violation: float
@@ -48,21 +50,22 @@ class Translator:
         self._matrices: dict[str, tuple[Entries, csr_array]] = {}
 
     def translate(self, model: Any, tol: float = 1e-6, deadline: float = math.inf) -> Translation:
-        with PauseGC():  # collections would scan the whole model many times, and find nothing
-            check_components(model)
-            self._read(model, deadline)
-            return self._translate(tol, deadline)
+        with _collector_paused():
+            check_model(model)
+            parts = active_parts(model)
+            self._read(parts, deadline)
+            return self._translate(parts, tol, deadline)
 
-    def _read(self, model: Any, deadline: float) -> None:
+    def _read(self, parts: Parts, deadline: float) -> None:
         # A rolling horizon keeps replacing its variables; starting anew lets the old ones go.
         if len(self._reader.inputs.keys) > 2 * self._inputs_when_new + 100:
             self._reader, self._inputs_when_new = Reader(), 0
-        self._reader.read(model, deadline)
+        self._reader.read(parts, deadline)
         self._inputs_when_new = self._inputs_when_new or len(self._reader.inputs.keys)
 
-    def _translate(self, tol: float, deadline: float) -> Translation:
+    def _translate(self, parts: Parts, tol: float, deadline: float) -> Translation:
         reader = self._reader
-        objective, pieces = reader.objective.component, reader.constraints
+        objective, pieces = parts.objective, reader.constraints
         sense = 1 if objective is None else int(objective.sense)
         keys = self._free_keys()
         variables = [reader.inputs.variables[key] for key in keys.tolist()]
@@ -86,10 +89,10 @@ class Translator:
             cones=stack.cones(),
             defines=stack.defines(),
         )
-        constraints = [piece.component for piece in pieces]
+        constraints = parts.constraints
         terms = [(term, constraints[at - 1] if at else objective) for at, term in stack.terms]
         labels = PyomoLabels(variables, constraints, terms, stack.row_terms())
-        return Translation(form, labels, objective, sense, violation)
+        return Translation(form, labels, parts, sense, violation)
 
     def _free_keys(self) -> Keys:
         """Return the keys of the variables that are free and occur in an active expression."""
@@ -145,6 +148,18 @@ class Translator:
         if name not in self._matrices or not entries.equals(self._matrices[name][0]):
             self._matrices[name] = entries, entries.build()
         return self._matrices[name][1]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Spare many scans of the whole model. Pyomo's own `PauseGC` fails under threads."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _limits(pieces: list[Piece], rows: list[Lifted], tol: float) -> tuple[Vector, Vector, float]:
