@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import dualdecomp
 from dualdecomp import Status
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Cone, Cones, Point
@@ -99,6 +100,18 @@ def test_crossed_bounds_and_empty_rows(form):
 def test_rounded_data_and_distant_solutions_are_no_conflict(form):
     assert run(form) is None
     assert run(form, y=[-1, 1][: form.rows], solve=None) is None
+
+
+@pytest.mark.parametrize("row", [[0, 0], [1, 0], [1, 1]])
+def test_a_zero_that_was_rounded_is_no_conflict(row):
+    def problem(limit):
+        return dualdecomp.Problem(
+            q=[1, 1], G=[row, [1, 2]], row_upper=[limit, 3], lower=[0, 0], upper=[2, 2]
+        )
+
+    assert run(problem(-1e-17)._form, y=[1, 0]) is None
+    assert dualdecomp.solve(problem(-1e-17)).status is Status.OPTIMAL
+    assert dualdecomp.solve(problem(-1e-8)).status is Status.INFEASIBLE
 
 
 def test_solvable_problems_get_no_diagnosis_in_any_units():

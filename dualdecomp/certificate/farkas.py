@@ -13,6 +13,7 @@ from dualdecomp.arrays import Index, Mask, Vector, canonical, dot, where
 from dualdecomp.certificate.bound import best_bound, lower_bound
 from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
+from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
@@ -38,6 +39,8 @@ def crossed_bounds(view: View) -> Farkas | None:
     """Look for a column whose bounds and one-entry rows exclude each other."""
     form, (lower, upper) = view.form, view.box
     crossed = lower - upper > _NARROWEST * np.maximum(np.abs(lower), np.abs(upper))
+    if crossed.any():
+        crossed &= lower - upper > _NARROWEST * np.minimum(column_lengths(view), 1.0)
     if not form.ranks.any(bool(crossed.any())):
         return None
     y, z, pull = np.zeros(form.rows), np.zeros(form.columns), np.zeros(form.columns)
@@ -58,24 +61,24 @@ def check_farkas(view: View, y: Vector, width: Vector) -> Farkas | None:
     for noise in NOISE_LEVELS:
         kept = weight > noise * top
         count = ranks.sum(float(kept.sum()))
-        if count > tried and (found := _verify(view, _evaluate(view, y * kept / top))):
+        if count > tried and (found := _verify(view, _evaluate(view, y * kept / top), width)):
             return found
         tried = count
     return None
 
 
-def _verify(view: View, at: Evaluation) -> Farkas | None:
-    if _shortfall(view, at, NEARLY) is None:
+def _verify(view: View, at: Evaluation, width: Vector) -> Farkas | None:
+    if _shortfall(view, at, width, NEARLY) is None:
         return None
     at = _polish(view, at)
-    if (cancelling := _shortfall(view, at, tolerance(view.form))) is None:
+    if (cancelling := _shortfall(view, at, width, tolerance(view.form))) is None:
         return None
     y, z = at.point.y.copy(), np.zeros(view.form.columns)
     _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
     return Farkas(y, z, proved=best_bound(view, at, view.implied(view.box))[0] > 0)
 
 
-def _shortfall(view: View, at: Evaluation, tol: float) -> Mask | None:
+def _shortfall(view: View, at: Evaluation, width: Vector, tol: float) -> Mask | None:
     """Return the columns that cancel to within `tol`, if the others then show a clear conflict."""
     ranks, (slope, _, _, size), (lower, upper) = view.form.ranks, at.columns, view.box
     open_ended = np.where(slope > 0, lower <= -HUGE, upper >= HUGE)
@@ -86,7 +89,8 @@ def _shortfall(view: View, at: Evaluation, tol: float) -> Mask | None:
     box = Box(np.where(cancelling, view.origin, lower), np.where(cancelling, view.origin, upper))
     margin, loss = lower_bound(view, at, box)
     prices = np.abs(at.point.y) * view.matrices.weight
-    terms = ranks.sum(dot(prices, np.abs(at.rows.residual) + at.rows.size) + np.abs(loss).sum())
+    row_size = np.abs(at.rows.residual) + at.rows.size + np.minimum(width, 1.0)
+    terms = ranks.sum(dot(prices, row_size) + np.abs(loss).sum())
     left = np.abs(slope[cancelling]) / np.maximum(size[cancelling], 1e-300)
     doubt = CLEAR * ranks.max(float(left.max(initial=0.0))) if tol < NEARLY else 0.0
     return cancelling if margin > max(_NARROWEST, doubt) * terms else None

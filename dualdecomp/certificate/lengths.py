@@ -8,6 +8,7 @@ from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 
 _SWEEPS = 8
+_FARTHEST = 1e6  # inherited lengths would otherwise grow without end along a chain of rows
 _NOISE = 1e-11  # a length this small beside the others is a zero that was rounded
 
 
@@ -23,14 +24,20 @@ def column_lengths(view: View) -> Vector:
     shortest, longest = _least_lengths(*data, 0.0, length)
     if shortest <= (noise := _NOISE * min(longest, 100.0)):
         _least_lengths(*data, noise, length)
-    _inherit(matrices.G, length)
+    _inherit(matrices.G, _FARTHEST * longest, length)
     return length
 
 
 def row_lengths(view: View, length: Vector) -> Vector:
-    """Return the largest term of each row, were every column at its length."""
+    """Return the largest term of each row, were every column at its length.
+
+    An empty row has no units. It gets just enough of the others' to forgive a rounded zero.
+    """
     form, largest = view.form, np.empty(view.form.rows)
     _largest_terms(view.matrices.G, length, largest)
+    if not largest.all():
+        others = max(largest.max(), length.max(initial=0.0))
+        largest[largest == 0] = 1e-5 * min(others, 100.0)
     if form.shared.size:
         largest[form.shared] = form.ranks.max(largest[form.shared])
     return largest
@@ -65,7 +72,7 @@ def _least_lengths(
 
 
 @kernel
-def _inherit(G: Csr, length: Vector) -> None:
+def _inherit(G: Csr, most: float, length: Vector) -> None:
     rows, missing = G.indptr.size - 1, 0
     for j in range(length.size):
         missing += length[j] == np.inf
@@ -78,7 +85,7 @@ def _inherit(G: Csr, length: Vector) -> None:
                     largest = max(largest, abs(G.data[p]) * length[G.indices[p]])
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 if largest > 0 and length[G.indices[p]] == np.inf:
-                    length[G.indices[p]] = largest / abs(G.data[p])
+                    length[G.indices[p]] = min(largest / abs(G.data[p]), most)
                     missing -= 1
         if missing == before:
             break
