@@ -1,0 +1,28 @@
+"""The next step's problem in the signals' own values, for the adapters to translate."""
+
+from dataclasses import replace
+from typing import Any
+
+from dualdecomp.arrays import dot
+from dualdecomp.errors import ModelError
+from dualdecomp.form import Form
+from dualdecomp.mpc.controller import Controller
+from dualdecomp.mpc.horizon import Horizon
+
+
+def exported(controller: Controller, x: Any, last_input: Any) -> tuple[Horizon, Form]:
+    """Return the form that `controller.step(x)` would solve, with the references added back."""
+    if not isinstance(controller, Controller):
+        raise ModelError(f"Expected an mpc.Controller, not {type(controller).__name__}.")
+    horizon, outlook, form = controller._problem(x, last_input)
+    origin = outlook.origin.ravel()
+    slope, rows = form.H @ origin, form.G @ origin
+    return horizon, replace(
+        form,
+        q=form.q - slope,
+        constant=form.constant + dot(slope / 2 - form.q, origin),
+        row_lower=form.row_lower + rows,
+        row_upper=form.row_upper + rows,
+        lower=form.lower + origin,
+        upper=form.upper + origin,
+    )

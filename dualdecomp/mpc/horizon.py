@@ -1,0 +1,211 @@
+"""One step's problem as a sparse form, whose matrices never change.
+
+The columns are N + 1 blocks. Block t holds x(t), u(t-1) and the slacks of soft limits, counted
+from their references. Block 0 is fixed at the measurement and the last input. The rows are N
+stages and then the terminal set. Stage t links blocks t and t + 1 by the dynamics, and by each
+quantity that is not a plain bound.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Index, Vector, canonical, dot, unsigned, where
+from dualdecomp.form import Form, Point
+from dualdecomp.mpc.model import Model
+from dualdecomp.mpc.schedule import Schedule, Window
+from dualdecomp.mpc.terminal import Ingredients
+from dualdecomp.sparse import add_product
+
+Positions: TypeAlias = NDArray[np.integer[Any]]
+
+
+class Outlook(NamedTuple):
+    """A schedule's part of the problem: all of it but the measurement."""
+
+    schedule: Schedule
+    window: Window
+    origin: Vector  #: the references, with a row for each block
+    form: Form
+
+
+class Horizon:
+    """Builds the forms, reads their points, and names their columns and rows."""
+
+    def __init__(self, model: Model, terminal: Ingredients, steps: int) -> None:
+        self.model, self.terminal, self.steps = model, terminal, steps
+        limited, self.planned = model.quantities, model.nx + model.nu
+        self.soft = where(limited.soft > 0)
+        #: The quantities that have a row in each stage.
+        self.rowed = where((limited.soft > 0) | (np.arange(limited.soft.size) >= self.planned))
+        self.width = self.planned + 2 * self.soft.size
+        self.height = model.nx + self.rowed.size
+        self.G = self._rows()
+        self._rate_hessian = self._rate_cost()
+        self.H = canonical(self._signal_cost() + self._rate_hessian)
+        self.fixed = np.arange(self.width, dtype=np.int32)
+        self.dynamics = self.stage_rows(np.arange(model.nx))
+        self._gathered = self._channels()
+
+    def stage_rows(self, within_stage: Positions) -> Index:
+        """Return the given rows of every stage."""
+        first = self.height * np.arange(self.steps)[:, None]
+        return (first + within_stage).astype(np.int32).ravel()
+
+    def block_columns(self, within_block: Positions) -> Index:
+        """Return the given columns of every block that is not fixed."""
+        first = self.width * np.arange(1, self.steps + 1)[:, None]
+        return (first + within_block).astype(np.int32).ravel()
+
+    def _rows(self) -> csr_array:
+        model, limited, nx = self.model, self.model.quantities, self.model.nx
+        rows = limited.rows[self.rowed]
+        on_state = sp.diags_array(1.0 * (np.arange(self.planned) < nx))
+        older = sp.diags_array(1.0 * limited.has_input[self.rowed]) @ rows @ on_state
+        slack = canonical(sp.eye_array(limited.soft.size))[self.rowed][:, self.soft]
+        newer = sp.block_array(
+            [[sp.hstack([sp.eye_array(nx), -model.B]), None, None], [rows - older, -slack, slack]]
+        )
+        older = sp.vstack(
+            [-model.A @ sp.eye_array(nx, self.planned), older + limited.earlier[self.rowed]]
+        )
+        older = older @ sp.eye_array(self.planned, self.width)
+        last = self.terminal.set.rows @ self._last_state()
+        return canonical(sp.vstack([self._each(older, 0) + self._each(newer, 1), last]))
+
+    def _each(self, block: csr_array, lead: int) -> csr_array:
+        """Apply `block` to block t + lead, for each stage t."""
+        return sp.kron(sp.eye_array(self.steps, self.steps + 1, k=lead), block, format="csr")
+
+    def _last_state(self) -> csr_array:
+        return sp.eye_array(self.model.nx, (self.steps + 1) * self.width, k=self.steps * self.width)
+
+    def _signal_cost(self) -> csr_array:
+        model, penalty = self.model, np.tile(self.model.quantities.soft[self.soft], 2)
+        states = self._each(sp.eye_array(model.nx, self.width), 0)
+        others = self._each(sp.eye_array(self.width - model.nx, self.width, k=model.nx), 1)
+        weights = sp.block_diag([model.R, sp.diags_array(penalty)])
+        last = self._last_state()
+        return (
+            self._square(states, model.Q)
+            + self._square(others, weights)
+            + 2 * last.T @ self.terminal.P @ last
+        )
+
+    def _rate_cost(self) -> csr_array:
+        inputs = sp.eye_array(self.model.nu, self.width, k=self.model.nx)
+        return canonical(
+            self._square(self._each(inputs, 1) - self._each(inputs, 0), self.model.R_rate)
+        )
+
+    def _square(self, values: csr_array, weight: csr_array) -> csr_array:
+        """Return the Hessian of Σ vᵀ weight v, where `values` gives the v of all stages."""
+        return 2 * values.T @ sp.kron(sp.eye_array(self.steps), weight, format="csr") @ values
+
+    def _channels(self) -> tuple[Vector, Positions]:
+        """Lay out q, the column limits and the row limits as lookups into a schedule's values.
+
+        Returns some constants to put after those values, and the positions for `outlook`.
+        """
+        limited, schedule, N = self.model.quantities, Schedule.of(self.model), self.steps
+        total = (N + 1) * schedule.final.size
+        reference, price, lower, upper, _ = schedule.split(
+            np.arange(float(total)).reshape(N + 1, -1)
+        )
+        penalty = np.tile(limited.soft[self.soft], 2)
+        zero, below, above = total, total + 1, total + 2
+
+        def by_block(at: Vector, slacks: object) -> Vector:
+            times = np.maximum(np.arange(N + 1)[:, None] - limited.has_input[: at.shape[1]], 0)
+            filler = np.broadcast_to(np.asarray(slacks), (N + 1, penalty.size))
+            return np.hstack([np.take_along_axis(at, times, 0), filler])
+
+        origin, q = by_block(reference, zero), by_block(price, total + 3 + np.arange(penalty.size))
+        is_hard = limited.soft[: self.planned] == 0
+        low = by_block(np.where(is_hard, lower[:, : self.planned], below), zero)
+        high = by_block(np.where(is_hard, upper[:, : self.planned], above), above)
+        q[0] = low[0] = high[0] = zero
+        rows = [by_block(side, zero)[1:, self.rowed] for side in (lower, upper)]
+        positions = np.concatenate([origin, q, low, high, *rows], axis=None).astype(np.intp)
+        return np.array([0, -np.inf, np.inf, *penalty]), positions
+
+    def outlook(self, schedule: Schedule, shrinkage: float) -> Outlook:
+        """Work out the vectors for a schedule, with the terminal set scaled by `shrinkage`."""
+        model, N, (constants, positions) = self.model, self.steps, self._gathered
+        values, columns, stages = schedule.values(N + 1), self.G.shape[1], N * self.height
+        window, found = (
+            schedule.split(values),
+            np.concatenate([values.ravel(), constants])[positions],
+        )
+        origin, q, lower, upper = found[: 4 * columns].reshape(4, -1)
+        limits = np.empty((2, self.G.shape[0]))
+        staged = limits[:, :stages].reshape(2, N, self.height)
+        staged[:, :, : model.nx] = (model.E @ window.forecast[:N].T).T
+        staged[:, :, model.nx :] = found[4 * columns :].reshape(2, N, -1)
+        staged[:, :, model.nx :] -= model.quantities.offset[self.rowed]
+        at_origin = np.zeros(self.G.shape[0])
+        add_product(unsigned(self.G), origin, at_origin)
+        limits[:, :stages] -= at_origin[:stages]
+        limits[0, stages:] = shrinkage * self.terminal.set.lower
+        limits[1, stages:] = shrinkage * self.terminal.set.upper
+        constant = dot(q, origin)
+        if self._rate_hessian.nnz:  # rates count from the last input, not from a reference
+            slope = self._rate_hessian @ origin
+            q, constant = q + slope, constant + dot(slope, origin) / 2
+        form = Form(
+            H=self.H,
+            q=q,
+            constant=constant,
+            G=self.G,
+            row_lower=limits[0],
+            row_upper=limits[1],
+            lower=lower - origin,
+            upper=upper - origin,
+        )
+        return Outlook(schedule, window, origin.reshape(N + 1, -1), form)
+
+    def form(self, outlook: Outlook, state: Vector, last_input: Vector) -> Form:
+        """Fix block 0."""
+        lower, upper = outlook.form.lower.copy(), outlook.form.upper.copy()
+        now = np.concatenate([state, last_input]) - outlook.origin[0, : self.planned]
+        lower[: self.planned] = upper[: self.planned] = now
+        return replace(outlook.form, lower=lower, upper=upper)
+
+    def shifted(self, point: Point) -> Point:
+        """Move a point one step on, repeating its last block and stage."""
+        x, y, z = (part.copy() for part in point)
+        stages = self.steps * self.height
+        x[: -self.width], z[: -self.width] = point.x[self.width :], point.z[self.width :]
+        y[: stages - self.height] = point.y[self.height : stages]
+        return Point(x, y, z)
+
+    def prices(self, point: Point) -> Vector:
+        """Return the multiplier of each quantity in each stage."""
+        prices = np.empty((self.steps, self.model.quantities.soft.size))
+        prices[:, : self.planned] = point.z.reshape(-1, self.width)[1:, : self.planned]
+        staged = point.y[: self.steps * self.height].reshape(self.steps, -1)
+        prices[:, self.rowed] = staged[:, self.model.nx :]
+        return prices
+
+    def column(self, index: int) -> str:
+        block, k = divmod(index, self.width)
+        if k >= self.planned:
+            side, k = divmod(k - self.planned, self.soft.size)
+            return f"{('excess', 'shortfall')[side]} of {self._quantity(self.soft[k], block)}"
+        return self._quantity(k, block)
+
+    def row(self, index: int) -> str:
+        if index >= self.steps * self.height:
+            return self.terminal.set.labels[index - self.steps * self.height]
+        stage, k = divmod(index, self.height)
+        if k < self.model.nx:
+            return f"dynamics of {self._quantity(k, stage + 1)}"
+        return self._quantity(self.rowed[k - self.model.nx], stage + 1)
+
+    def _quantity(self, k: int, block: int) -> str:
+        limited = self.model.quantities
+        return f"{limited.labels[k]} at step {block - int(limited.has_input[k])}"
