@@ -10,6 +10,8 @@ MODELS = {
     "bandwidth": "fair rates for flows that share links (CVXPY)",
     "dispatch": "economic dispatch of ramp-limited plants (Pyomo)",
     "buildings": "heat pumps under a common power cap (Pyomo)",
+    "power_grid": "frequency control of a meshed grid (mpc)",
+    "traffic_ring": "a ring road under the guaranteed scheme (mpc)",
 }
 
 __all__ = ["MODELS"]

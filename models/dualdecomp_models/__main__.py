@@ -4,8 +4,9 @@ import argparse
 import importlib
 import importlib.util
 from collections.abc import Sequence
+from typing import Any
 
-from dualdecomp import ModelError, OptionError, Status
+from dualdecomp import ModelError, OptionError, Result, Status
 from dualdecomp_models import MODELS
 
 
@@ -19,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("name", choices=MODELS, metavar="NAME", help="one of the models below")
     parser.add_argument("--size", type=int, help="how many cars, flows, plants, areas, ...")
     parser.add_argument("--seed", type=int, default=0, help="of the synthetic data")
-    parser.add_argument("--tol", type=float, default=1e-6, help="relative accuracy")
+    parser.add_argument("--tol", type=float, help="relative accuracy")
     parser.add_argument("--plot", metavar="FILE", help="draw the answer into a PNG, SVG or PDF")
     given = parser.parse_args(arguments)
     if given.seed < 0:
@@ -29,14 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     module = importlib.import_module(f"dualdecomp_models.{given.name}")
     size = {} if given.size is None else {"size": given.size}
+    options = {} if given.tol is None else {"tol": given.tol}
     try:
         model = module.build(**size, seed=given.seed)
         print(f"{given.name}: {MODELS[given.name]}", flush=True)
-        outcome = module.solve(model, tol=given.tol)
+        outcome = module.solve(model, **options)
     except (ModelError, OptionError) as error:
         parser.error(str(error))
     print(outcome)
-    if outcome.status is not Status.OPTIMAL:
+    if Status.INFEASIBLE in (statuses := _statuses(outcome)) or Status.UNBOUNDED in statuses:
         return 1
     if given.plot:
         figure = module.plot(model, outcome)
@@ -45,7 +47,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (OSError, ValueError) as error:
             parser.error(f"cannot write {given.plot}: {error}")
         print(f"Wrote {given.plot}")
-    return 0
+    return int(statuses != {Status.OPTIMAL})
+
+
+def _statuses(outcome: Any) -> set[Status]:
+    return {outcome.status} if isinstance(outcome, Result) else set(outcome.statuses)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,14 @@
 """What the ready models share: taking the user's arrays, calling a host, starting a figure."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dualdecomp import ModelError, Result
 from dualdecomp.arrays import Vector
+from dualdecomp.extras import require
 
 
 def count(size: int, *arrays: ArrayLike | None) -> int:
@@ -18,7 +19,7 @@ def count(size: int, *arrays: ArrayLike | None) -> int:
     return int(size)
 
 
-def given(name: str, value: ArrayLike | None, default: ArrayLike) -> Vector:
+def given(name: str, value: ArrayLike | None, default: ArrayLike, positive: bool = False) -> Vector:
     """Return the user's array or number in the shape of `default`, or else `default`."""
     shape = np.shape(default)
     try:
@@ -27,6 +28,8 @@ def given(name: str, value: ArrayLike | None, default: ArrayLike) -> Vector:
         raise ModelError(f"{name} must be a number, or numbers of shape {shape}.") from None
     if not np.isfinite(array).all():
         raise ModelError(f"{name} holds NaN or an infinity. Give finite numbers.")
+    if positive and (array <= 0).any():
+        raise ModelError(f"{name} must be above 0.")
     return array.copy()
 
 
@@ -45,15 +48,36 @@ def solve_pyomo(model: Any, **options: Any) -> Result:
 
     import dualdecomp_pyomo  # noqa: F401 (registers the solver)
 
-    result: Result = pyo.SolverFactory("dualdecomp").solve(model, options=options).dualdecomp
+    results = pyo.SolverFactory("dualdecomp").solve(model, options=options)
+    result: Result = results.extra_info.result
     return result
+
+
+class ClosedLoop(NamedTuple):
+    """A network, with the keywords of its `Controller` and of `simulate`."""
+
+    network: Any
+    settings: dict[str, Any]
+    scenario: dict[str, Any]
+
+
+def simulate(loop: ClosedLoop, **options: Any) -> Any:
+    """Run the closed loop. The options are further keywords of `mpc.Controller`."""
+    from dualdecomp import mpc
+
+    controller = mpc.Controller(loop.network, **loop.settings | options)
+    return controller.simulate(**loop.scenario, keep_going=True)
+
+
+def plot_run(loop: ClosedLoop, run: Any) -> Any:
+    """Draw the states, inputs, limits and prices."""
+    return run.plot()
 
 
 def panels(title: str, x_label: str, *y_labels: str) -> tuple[Any, Any]:
     """Return a figure and its panels, stacked over one x axis."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 0.8 + 2.3 * len(y_labels)), layout="constrained")
+    size = 8, 0.8 + 2.3 * len(y_labels)
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(y_labels), sharex=True)
     figure.suptitle(title)
     axes[-1].set_xlabel(x_label)

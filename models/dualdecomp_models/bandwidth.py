@@ -39,7 +39,7 @@ def build(
     worth = given("weight", weight, rng.choice([1.0, 2.0, 4.0], flows, p=[0.6, 0.3, 0.1]))
     fastest = given("peak", peak, np.full(flows, 50.0))
 
-    rate = cp.Variable(flows, name="rate")
+    rate = cp.Variable(flows, name="rate", nonneg=True)
     return cp.Problem(cp.Maximize(worth @ cp.log(rate)), [rate <= fastest, routes @ rate <= room])
 
 

@@ -1,0 +1,188 @@
+"""Time `Controller.step` on the power grid, beside OSQP and PIQP called directly.
+
+    python benchmarks/mpc_step.py [--areas 4 100 1000] [--steps 40] [--cpu]
+
+All solvers get the same sequence of problems, that of our closed loop. Ours is timed from the
+measurement to the certified input. A peer is set up once and handed each step's vectors ready
+made, with the measured state eliminated; only its update and solve are timed. OSQP starts from its
+own last answer, shifted by a step. PIQP cannot be warm-started.
+
+Every applied input must agree with that of a solve certified to 1e-10, to within 1e-4 of the
+input's limit. Ours runs at its default tolerance. A peer runs at the loosest one, in powers of ten,
+at which all its inputs pass.
+"""
+
+import argparse
+import time
+from typing import NamedTuple
+
+import numpy as np
+import osqp
+import piqp
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+from dualdecomp import Status, mpc
+from dualdecomp_models import power_grid
+
+
+class Task(NamedTuple):
+    """One step's problem in the free columns, and its answer."""
+
+    q: np.ndarray
+    lower: np.ndarray  # of the rows, and then of the columns
+    upper: np.ndarray
+    u: np.ndarray
+
+
+class Sequence:
+    """Our closed loop: its times, and its problems for the peers."""
+
+    def __init__(self, areas, steps, clock):
+        loop = power_grid.build(areas)
+        mpc.Controller(loop.network, **loop.settings).simulate({}, 2)  # loads the kernels
+        controller = mpc.Controller(loop.network, **loop.settings)
+        exact = mpc.Controller(loop.network, **loop.settings, tol=1e-10)
+        states = controller.simulate(**loop.scenario | {"steps": steps}, progress=False).x[:-1]
+        self.seconds, answers = [], []
+        for x in states:
+            started = clock()
+            step = controller.step(x)
+            self.seconds.append(clock() - started)
+            answers.append((step.status, step.u))
+        self.horizon = horizon = controller._horizon
+        self.H = sp.csc_matrix(horizon.H[horizon.width :, horizon.width :])
+        self.G = sp.csc_matrix(horizon.G[:, horizon.width :])
+        self.inputs, self.tasks = slice(horizon.model.nx, horizon.planned), []
+        for x, (status, u) in zip(states, answers, strict=True):
+            _, outlook, form = exact._problem(x, None)
+            truth = exact.step(x)
+            assert status is truth.status is Status.OPTIMAL
+            assert is_accurate(u, truth.u)
+            self.tasks.append(self._task(form, outlook.origin, truth))
+
+    def _task(self, form, origin, truth):
+        fixed = self.horizon.width
+        known = np.r_[form.lower[:fixed], np.zeros(form.columns - fixed)]
+        slope, rows = form.H @ known, form.G @ known
+        return Task(
+            (form.q + slope)[fixed:],
+            np.r_[form.row_lower - rows, form.lower[fixed:]],
+            np.r_[form.row_upper - rows, form.upper[fixed:]],
+            truth.u - origin[1, self.inputs],
+        )
+
+
+def is_accurate(u, truth):
+    return np.abs(u - truth).max() <= 1e-4 * power_grid.VALVE_LIMIT
+
+
+class Osqp:
+    def __init__(self, sequence):
+        first, self._horizon = sequence.tasks[0], sequence.horizon
+        self._limited = np.isfinite(first.lower) | np.isfinite(first.upper)
+        rows = sp.vstack([sequence.G, sp.eye(first.q.size)], format="csr")[self._limited].tocsc()
+        self._solver = osqp.OSQP()
+        limits = first.lower[self._limited], first.upper[self._limited]
+        settings = {"verbose": False, "max_iter": 100_000, "check_termination": 10}
+        self._solver.setup(sp.triu(sequence.H, format="csc"), first.q, rows, *limits, **settings)
+
+    def restart(self, tol):
+        self._solver.update_settings(eps_abs=tol, eps_rel=tol)
+        self._x, self._y = np.zeros(self._solver.n), np.zeros(self._limited.size)
+
+    def solve(self, task, clock):
+        lower, upper, y = (vector[self._limited] for vector in (task.lower, task.upper, self._y))
+        started = clock()
+        self._solver.update(q=task.q, l=lower, u=upper)
+        self._solver.warm_start(x=self._x, y=y)
+        answer = self._solver.solve(raise_error=False)
+        seconds = clock() - started
+        self._y[self._limited] = answer.y
+        rows, columns = np.split(self._y, [self._y.size - answer.x.size])
+        self._x, self._y = (
+            self._shifted(answer.x),
+            np.r_[self._shifted(rows), self._shifted(columns)],
+        )
+        return answer.x, seconds
+
+    def _shifted(self, vector):
+        stages = vector.reshape(self._horizon.steps, -1)
+        return np.vstack([stages[1:], stages[-1]]).ravel()
+
+
+class Piqp:
+    def __init__(self, sequence):
+        self._equal = sequence.horizon.dynamics
+        self._others = np.setdiff1d(np.arange(sequence.G.shape[0]), self._equal)
+        self._solver = piqp.SparseSolver()
+        rows = {"A": sequence.G[self._equal], "G": sequence.G[self._others]}
+        self._solver.setup(P=sequence.H, **rows, **self._vectors(sequence.tasks[0]))
+
+    def _vectors(self, task):
+        return {
+            "c": task.q,
+            "b": task.upper[self._equal],
+            "h_l": task.lower[self._others],
+            "h_u": task.upper[self._others],
+            "x_l": task.lower[-task.q.size :],
+            "x_u": task.upper[-task.q.size :],
+        }
+
+    def restart(self, tol):
+        settings = self._solver.settings
+        settings.eps_abs = settings.eps_rel = tol
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tol
+
+    def solve(self, task, clock):
+        vectors = self._vectors(task)
+        started = clock()
+        self._solver.update(**vectors)
+        self._solver.solve()
+        seconds = clock() - started
+        return np.array(self._solver.result.x), seconds
+
+
+def race(peer, sequence, clock, patience):
+    """Return the loosest tolerance that passes, and the times of as many steps as fit."""
+    for tol in 10.0 ** -np.arange(4, 13):
+        peer.restart(tol)
+        times = []
+        for task in sequence.tasks:
+            plan, seconds = peer.solve(task, clock)
+            if not is_accurate(plan[sequence.inputs], task.u):
+                break
+            times.append(seconds)
+            if len(times) == len(sequence.tasks) or (sum(times) > patience and len(times) > 4):
+                return tol, times
+    raise RuntimeError(f"{type(peer).__name__} is not accurate enough at any tolerance.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--areas", type=int, nargs="+", default=[4, 100, 1000])
+    parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--peers", nargs="*", choices=["OSQP", "PIQP"], default=["OSQP", "PIQP"])
+    parser.add_argument("--patience", type=float, default=120, help="seconds for a peer's steps")
+    parser.add_argument("--cpu", action="store_true", help="measure CPU time, for a busy machine")
+    given = parser.parse_args()
+    clock = time.process_time if given.cpu else time.perf_counter
+    print("| Areas | Solver | Tolerance | Steps | Median (ms) | Worst (ms) | Median over ours |")
+    print("|--:|---|--:|--:|--:|--:|--:|")
+    for areas in given.areas:
+        sequence = Sequence(areas, given.steps, clock)
+
+        def report(name, tol, times, areas=areas, ours=sequence.seconds):
+            median, ratio = np.median(times), np.median(times) / np.median(ours[: len(times)])
+            figures = f"{len(times)} | {1e3 * median:.2f} | {1e3 * max(times):.2f} | {ratio:.1f}"
+            print(f"| {areas} | {name} | {tol:.0e} | {figures} |", flush=True)
+
+        report("dualdecomp", 1e-6, sequence.seconds)
+        for name in given.peers:
+            peer = {"OSQP": Osqp, "PIQP": Piqp}[name](sequence)
+            report(name, *race(peer, sequence, clock, given.patience))
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
