@@ -1,9 +1,11 @@
 """Dual decomposition for convex models, with a certificate for every answer."""
 
+from importlib import import_module
 from typing import Any
 
 from dualdecomp.callables.declared import BlockCost, Coupling
 from dualdecomp.errors import ModelError, OptionError
+from dualdecomp.explanation.explanation import Explanation
 from dualdecomp.guarantees.promise import Guarantee, guarantee
 from dualdecomp.problem import Problem, solve
 from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
@@ -14,6 +16,7 @@ __all__ = [
     "BlockCost",
     "Certificate",
     "Coupling",
+    "Explanation",
     "Guarantee",
     "Interrupted",
     "Iterate",
@@ -24,9 +27,39 @@ __all__ = [
     "Result",
     "Status",
     "Structure",
+    "explain",
     "guarantee",
     "solve",
 ]
+
+
+def explain(model: Any, result: Result | None = None) -> Explanation:
+    """Tell how a CVXPY problem, a Pyomo model or a `Problem` splits, without solving it.
+
+    If the last solve of a host's model, or the `result` given, was infeasible or unbounded, the
+    explanation names the cause.
+    """
+    from dualdecomp.checks import check_vectors
+    from dualdecomp.explanation.findings import findings
+    from dualdecomp.explanation.reading import read_arrays
+    from dualdecomp.plan import Plan
+
+    hosts = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
+    if isinstance(model, Problem):
+        if model._functions:
+            raise ModelError("explain cannot look inside `costs` and `couplings`.")
+        reading = read_arrays(model._form, model._labels)
+    elif "cvxpy" in hosts and hasattr(model, "solver_stats"):
+        reading = import_module("dualdecomp_cvxpy.explaining").read(model)
+    elif "pyomo" in hosts and hasattr(model, "component_data_objects"):
+        reading = import_module("dualdecomp_pyomo.explaining").read(model)
+    else:
+        kind = type(model).__name__
+        raise ModelError(f"explain takes a CVXPY problem, a Pyomo model or a Problem, not {kind}.")
+    check_vectors(reading.form, reading.labels)
+    plan = Plan(reading.form, reading.labels, None)
+    sections = findings(reading, plan, result or reading.last_result)
+    return Explanation(sections, plan.structure, reading.form.G)
 
 
 def __getattr__(name: str) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dualdecomp.arrays import Index, Vector
 
@@ -89,6 +89,12 @@ class Result:
     def total_iterations(self) -> int:
         """The steps of all methods together."""
         return sum(self.iterations.values())
+
+    def plot(self) -> Any:
+        """Draw gap and violation against iterations, and return the Matplotlib figure."""
+        from dualdecomp.history import plot_history
+
+        return plot_history(self)
 
     def __str__(self) -> str:
         from dualdecomp.report import summary

@@ -36,6 +36,8 @@ _CONDITIONS = {
 }
 #: Reading may overrun the time limit by so many seconds: a small model then still gets a point.
 _GRACE = 0.25
+#: For `explain`. Pyomo's models have no place of their own for it.
+LAST_RESULT: "weakref.WeakKeyDictionary[Any, Result]" = weakref.WeakKeyDictionary()
 
 
 class _Kept(NamedTuple):
@@ -131,6 +133,7 @@ class DualDecomp(SolverBase):
             violation = max(translation.violation, result.certificate.violation)
             certificate = replace(result.certificate, violation=violation, feasible=False)
             result = replace(result, certificate=certificate)
+        LAST_RESULT[model] = result
         return translation, result
 
 

@@ -1,0 +1,53 @@
+"""An explanation in a terminal, in a notebook and as a picture."""
+
+import html
+import textwrap
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.extras import require
+from dualdecomp.result import Structure
+
+_MOST_DOTS = 200_000
+
+
+class Explanation:
+    """How a model splits and how it will be solved. `dualdecomp.explain` makes it; print it."""
+
+    def __init__(self, sections: dict[str, list[str]], structure: Structure, G: csr_array) -> None:
+        self._sections, self._G = sections, G
+        #: The split, as a solve would report it.
+        self.structure = structure
+
+    def __repr__(self) -> str:
+        lines = []
+        for heading, sentences in self._sections.items():
+            lines.append(heading)
+            for sentence in sentences:
+                # A name may hold control characters, which a terminal would obey.
+                plain = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in sentence)
+                lines += textwrap.wrap(plain, 96, initial_indent="  ", subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        # Notebooks typeset what stands between dollar signs, except in <pre>.
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def plot(self) -> Any:
+        """Draw the constraint matrix in block order, and return the Matplotlib figure."""
+        column_block, row_block = self.structure.column_block, self.structure.row_block
+        columns = np.argsort(column_block, kind="stable")[np.count_nonzero(column_block < 0) :]
+        local = np.argsort(row_block, kind="stable")[np.count_nonzero(row_block < 0) :]
+        figure = require("matplotlib.figure", "plot").Figure((7, 6), layout="constrained")
+        panels = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+        parts = ("local rows", local, "C0"), ("coupling rows", self.structure.coupling_rows, "C1")
+        for panel, (title, rows, colour) in zip(panels, parts, strict=True):
+            entries = self._G[rows][:, columns].tocoo()
+            shown = np.random.default_rng(0).permutation(entries.nnz)[:_MOST_DOTS]
+            size = float(np.clip(300 / max(columns.size, 1), 0.7, 8))
+            panel.plot(entries.col[shown], entries.row[shown], "s", ms=size, mew=0, color=colour)
+            panel.set(ylabel=title, ylim=(max(rows.size, 1) - 0.5, -0.5))
+        panels[1].set_xlabel("variables, block by block")
+        return figure

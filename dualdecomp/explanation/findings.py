@@ -1,0 +1,161 @@
+"""Put the plan for a model into sentences."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dualdecomp.arrays import Index, where
+from dualdecomp.certificate.diagnosis import diagnose
+from dualdecomp.explanation.reading import Reading
+from dualdecomp.form import Form, Point
+from dualdecomp.methods.gradient.method import has_few_prices
+from dualdecomp.methods.gradient.proximal import flat_columns
+from dualdecomp.plan import Plan
+from dualdecomp.report import counted
+from dualdecomp.result import Result, Status
+from dualdecomp.schedule import suits_gradient
+from dualdecomp.sparse import submatrix
+from dualdecomp.structure.split import COUPLING, Split, cost_components, find_split
+
+_SHOWN = 6  # names in one list
+
+
+def findings(reading: Reading, plan: Plan, result: Result | None) -> dict[str, list[str]]:
+    """Return the sentences under each heading."""
+    sections = {
+        "Blocks": [*_blocks(reading, plan), *_obstacle(reading, plan)],
+        "Coupling": [*_coupling(reading, plan)] or ["None: no constraint spans two blocks."],
+        "Presolve": [f"{count:,} {name}." for name, count in plan.structure.presolve.items()],
+        "Method": [_method(plan)],
+        "Last solve": [*_outcome(reading, plan, result)] if result else [],
+    }
+    return {heading: lines for heading, lines in sections.items() if lines}
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
+    return ", ".join(names[:_SHOWN]) + more
+
+
+def _families(names: Sequence[str], members: Index) -> str:
+    return _listed([name for name, _ in Counter(names[k] for k in members).most_common()])
+
+
+def _span(sizes: Index, noun: str) -> str:
+    least, most = int(sizes.min()), int(sizes.max())
+    return counted(most, noun) if least == most else f"{least:,} to {counted(most, noun)}"
+
+
+def _blocks(reading: Reading, plan: Plan) -> Iterator[str]:
+    structure, sizes = plan.structure, np.bincount(plan.split.column_block).astype(np.int32)
+    if not sizes.size:
+        yield "None: presolve settles every variable."
+        return
+    yield f"{counted(structure.blocks, 'block')} of {_span(sizes, 'variable')}."
+    largest = where(structure.column_block == sizes.argmax())
+    if largest.size:
+        shown = [reading.labels.column(j) for j in largest[:3]] + ["..."] * (largest.size > 3)
+        yield f"The largest holds {', '.join(shown)}"
+    if (local := where(structure.row_block >= 0)).size:
+        names = _families(reading.constraints, local)
+        yield f"Inside them: {counted(local.size, 'row')} of {names}."
+
+
+def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
+    G, block = plan.presolved.form.G, plan.split.column_block
+    rows = where((plan.split.row_block == COUPLING) & (plan.origins.rows >= 0))
+    touched = submatrix(G, rows).astype(bool)
+    touched.indices = block[touched.indices]
+    touched.has_canonical_format = touched.has_sorted_indices = False
+    touched.sum_duplicates()
+    reach = np.diff(touched.indptr)
+    names = np.array([reading.constraints[i] for i in plan.origins.rows[rows]], dtype=object)
+    common = Counter(names).most_common()
+    for name, count in common[:_SHOWN]:
+        blocks = _span(reach[names == name], "block")
+        yield f"{name}: {counted(count, 'row')} with a price, each over {blocks}."
+    if len(common) > _SHOWN:
+        yield f"And {counted(len(common) - _SHOWN, 'more constraint')}."
+    if len(common) == 1:
+        yield f"Only {common[0][0]} ties the blocks together."
+
+
+def _decomposes(split: Split) -> bool:
+    columns, coupling = split.column_block.size, np.count_nonzero(split.row_block == COUPLING)
+    few = 2 * coupling <= split.row_block.size or 4 * coupling <= columns
+    return bool(split.blocks > 1 and few and np.bincount(split.column_block).max() <= 0.6 * columns)
+
+
+def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
+    """Say so if the split is poor, and name the one cause if there is one."""
+    form, origins = plan.presolved.form, plan.origins
+    if form.columns < 2 or _decomposes(plan.split):
+        return
+    component = cost_components(form)
+    tied = where(component == np.bincount(component).argmax())
+    if tied.size > 0.6 * form.columns:
+        names = _families(reading.variables, origins.columns[tied][origins.columns[tied] >= 0])
+        yield (
+            f"The objective's quadratic term in {names} ties {tied.size:,} variables together. "
+            "If it is a diagonal plus a few factors, write those as sum_squares(factors @ x)."
+        )
+    elif culprit := _culprit(reading, form, origins.rows):
+        yield f"{culprit} ties everything together: without it the model would fall apart."
+    yield "This model has little to decompose, so a general solver may be as fast."
+
+
+def _culprit(reading: Reading, form: Form, origin: Index) -> str | None:
+    names = np.array([reading.constraints[i] if i >= 0 else "" for i in origin], dtype=object)
+    common = Counter(names).most_common(20)
+    linear = np.arange(form.rows) < form.linear_rows
+    cone_of = np.repeat(np.arange(form.cones.kind.size), np.diff(form.cones.start))
+    for name, _ in reversed(common if len(common) > 1 else []):
+        rows = where(names != name)
+        cones, sizes = np.unique(cone_of[(names != name)[~linear]], return_counts=True)
+        start = np.append(0, sizes.cumsum()).astype(np.int32)
+        rest = form.changed(
+            G=submatrix(form.G, rows),
+            row_lower=form.row_lower[rows],
+            row_upper=form.row_upper[rows],
+            cones=form.cones._replace(kind=form.cones.kind[cones], start=start),
+        )
+        if name and _decomposes(find_split(rest)):
+            return str(name)
+    return None
+
+
+def _method(plan: Plan) -> str:
+    form = plan.presolved.form
+    if not suits_gradient(plan):
+        reason = "it has cones" if form.cones.rows else "it is not strongly convex"
+        return f"Newton steps (interior point), since {reason}."
+    layout = plan.layout
+    ascent = "L-BFGS steps" if has_few_prices(form, layout) else "IDFG"
+    loop = " in a proximal loop" if flat_columns(form, plan.uncurved).any() else ""
+    inner = "coordinate descent" if layout.off_diagonal else "exact solves"
+    return (
+        f"{ascent} on {counted(layout.priced.size, 'price')}{loop}, with {inner} in the blocks. "
+        "Newton steps finish if progress stalls."
+    )
+
+
+def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
+    form, labels = plan.form, reading.labels
+    if (result.x.size, result.multipliers.size) != (form.columns, form.rows):
+        return
+    if result.status is Status.INFEASIBLE:
+        # The model may have changed since, so the proof is checked again.
+        point = Point(result.x, result.multipliers, result.bound_multipliers)
+        if found := diagnose(form, plan.curvature, point, None):
+            names = list(dict.fromkeys(labels.row(i) for i in found.conflict[:200]))
+            more = " and more" if len(found.conflict) > 200 else ""
+            shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if names[20:] else more)
+            yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
+    elif result.ray is not None:
+        moving = np.argsort(-np.abs(result.ray), kind="stable")[: np.count_nonzero(result.ray)]
+        names = [labels.column(j) for j in moving[:_SHOWN]]
+        yield f"Unbounded. The objective improves without end along {', '.join(names)}."
+    elif columns := result.certificate.unbounded_columns:
+        families = _families(reading.variables, np.array(columns, np.int32))
+        yield f"No lower bound could be proved. Bounds on {families} would give one."

@@ -1,0 +1,29 @@
+"""What an interface hands over to have its model explained."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from dualdecomp.form import Form
+from dualdecomp.labels import Labels
+from dualdecomp.result import Result
+
+
+class Reading(NamedTuple):
+    form: Form
+    labels: Labels
+    #: For each column, the whole variable that it is an entry of; likewise for the rows.
+    variables: Sequence[str]
+    constraints: Sequence[str]
+    last_result: Result | None = None
+
+
+def read_arrays(form: Form, labels: Labels) -> Reading:
+    variables = [without_subscript(labels.column(j)) for j in range(form.columns)]
+    constraints = [without_subscript(labels.row(i)) for i in range(form.rows)]
+    return Reading(form, labels, variables, constraints)
+
+
+def without_subscript(name: str) -> str:
+    """Turn `power[3, 7]` into `power`, and `row 12` into `row`."""
+    return re.sub(r"(?<!^constraints)\[[^\[\]]*\]$|(?<=^row) \d+$", "", name)

@@ -1,0 +1,131 @@
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import dualdecomp
+import dualdecomp_pyomo  # noqa: F401
+from dualdecomp import DUALDECOMP, explain
+
+
+def words(explanation):
+    return " ".join(str(explanation).split())
+
+
+def cars(limit=20.0, label="feeder"):
+    power = cp.Variable((30, 4), name="power", bounds=[0, 1])
+    feeder = cp.Parameter(value=limit)
+    rows = [cp.sum(power, axis=1) == 2, (cp.sum(power, axis=0) <= feeder).set_label(label)]
+    return cp.Problem(cp.Minimize(cp.sum_squares(power - 1)), rows), feeder
+
+
+def plants(demand=6):
+    model = pyo.ConcreteModel()
+
+    @model.Block(range(5))
+    def plant(block, _):
+        block.output = pyo.Var(range(3), bounds=(0, 2))
+        block.fuel = pyo.Constraint(expr=sum(block.output.values()) <= 5)
+
+    outputs = [[block.output[t] for block in model.plant.values()] for t in range(3)]
+    model.demand = pyo.Constraint(range(3), rule=lambda _, t: sum(outputs[t]) >= (demand, 1, 1)[t])
+    model.cost = pyo.Objective(expr=sum(x**2 for hour in outputs for x in hour))
+    return model
+
+
+def test_a_cvxpy_problem_is_explained_in_its_own_names_without_a_solve():
+    problem, _ = cars()
+    text = words(explain(problem))
+    assert "30 blocks of 4 variables" in text
+    assert "power[0, 0], power[0, 1]" in text
+    assert "30 rows of constraints[0]" in text
+    assert "feeder: 4 rows with a price, each over 30 blocks" in text
+    assert "Only feeder ties" in text
+    assert "120 columns substituted" in text
+    assert "IDFG" in text
+    assert problem.status is problem.variables()[0].value is None
+
+
+def test_a_pyomo_model_is_explained_in_its_own_names():
+    text = words(explain(plants()))
+    assert "5 blocks of 3 variables" in text
+    assert "plant[*].fuel" in text
+    assert "demand: 3 rows with a price" in text
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_the_method_named_is_the_one_that_runs(curvature):
+    problem = dualdecomp.Problem(H=curvature, q=[-1, -2], G=[[1, 1]], row_upper=1, lower=0)
+    (method,) = dualdecomp.solve(problem).iterations
+    assert f"method {method}" in words(explain(problem)).lower()
+
+
+def test_a_conflict_is_named_only_while_it_lasts():
+    problem, feeder = cars(limit=10.0)
+    problem.solve(solver=DUALDECOMP)
+    assert "cannot all hold: feeder[" in words(explain(problem))
+    feeder.value = 20.0
+    assert "Infeasible" not in words(explain(problem))
+
+
+def test_a_pyomo_conflict_is_named():
+    model = plants(demand=11)
+    pyo.SolverFactory("dualdecomp").solve(model, load_solutions=False)
+    assert "cannot all hold: demand[0]." in words(explain(model))
+
+
+def test_an_unbounded_direction_is_named():
+    problem = dualdecomp.Problem(H=[1, 0], q=[0, -1], names=["coal", "gas"])
+    assert "without end along gas." in words(explain(problem, dualdecomp.solve(problem)))
+
+
+def test_a_cost_that_ties_everything_is_named():
+    weight = cp.Variable(20, name="weight")
+    risk = cp.quad_form(weight, np.eye(20) + 1)
+    text = words(explain(cp.Problem(cp.Minimize(risk), [cp.sum(weight) == 1])))
+    assert "quadratic term in weight ties 20 variables" in text
+    assert "little to decompose" in text
+
+
+def test_a_constraint_that_ties_everything_is_named():
+    problem, _ = cars()
+    (power,) = problem.variables()
+    mixing = np.random.default_rng(0).normal(size=(100, 120))
+    web = (mixing @ cp.vec(power, order="C") <= 9).set_label("web")
+    text = words(explain(cp.Problem(problem.objective, [*problem.constraints, web])))
+    assert "web ties everything together" in text
+
+
+def test_names_stay_text():
+    explanation = explain(cars(label="<b>$x$\x1b[2J")[0])
+    assert "<b>" not in explanation._repr_html_()
+    assert "&lt;b&gt;" in explanation._repr_html_()
+    assert "\x1b" not in str(explanation)
+
+
+def test_the_plot_shows_each_block_on_the_diagonal():
+    local, coupling = (panel.lines[0] for panel in explain(cars()[0]).plot().axes)
+    assert np.array_equal(local.get_xdata() // 4, local.get_ydata())
+    assert np.array_equal(coupling.get_xdata() % 4, coupling.get_ydata())
+
+
+def test_a_result_plots_its_history():
+    problem, _ = cars(limit=15.0)
+    problem.solve(solver=DUALDECOMP, algorithm="idfg", tol=1e-3)
+    result = problem.solver_stats.extra_stats
+    _, violation = result.plot().axes[0].lines
+    assert len(violation.get_xdata()) > 3
+    assert violation.get_xdata()[-1] == result.total_iterations
+
+
+def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match=r'pip install "dualdecomp\[plot\]"'):
+        explain(cars()[0]).plot()
+
+
+def test_anything_else_is_refused():
+    with pytest.raises(dualdecomp.ModelError, match="not Variable"):
+        explain(cp.Variable())
