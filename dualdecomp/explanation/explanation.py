@@ -42,7 +42,8 @@ class Explanation:
         local = np.argsort(row_block, kind="stable")[np.count_nonzero(row_block < 0) :]
         figure = require("matplotlib.figure", "plot").Figure((7, 6), layout="constrained")
         panels = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-        parts = ("local rows", local, "C0"), ("coupling rows", self.structure.coupling_rows, "C1")
+        coupling = self.structure.coupling_rows
+        parts = ("local rows", local.astype(np.int32), "C0"), ("coupling rows", coupling, "C1")
         for panel, (title, rows, colour) in zip(panels, parts, strict=True):
             entries = self._G[rows][:, columns].tocoo()
             shown = np.random.default_rng(0).permutation(entries.nnz)[:_MOST_DOTS]

@@ -1,0 +1,109 @@
+"""The promises that outlive any one release: public names, and the direction of imports."""
+
+import ast
+import dataclasses
+import enum
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from dualdecomp.options import Options
+
+ROOT = Path(__file__).parent.parent
+PACKAGES = ["dualdecomp", "dualdecomp.mpc", "dualdecomp_cvxpy", "dualdecomp_pyomo"]
+HOSTS = {"cvxpy", "pyomo"}
+FORBIDDEN = {
+    "dualdecomp": HOSTS | {"dualdecomp_cvxpy", "dualdecomp_pyomo", "dualdecomp_models"},
+    "adapters/dualdecomp_cvxpy": {"pyomo", "dualdecomp_pyomo", "dualdecomp_models"},
+    "adapters/dualdecomp_pyomo": {"cvxpy", "dualdecomp_cvxpy", "dualdecomp_models"},
+    "models": set(),
+}
+PEERS = {"clarabel", "daqp", "highspy", "osqp", "piqp", "qdldl", "scs", "scipy.optimize"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def offences(folder, forbidden):
+    paths = [*(ROOT / folder).rglob("*.py")]
+    assert paths
+    return [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path in paths
+        for name in imports(path)
+        if any(f"{name}.".startswith(f"{banned}.") for banned in forbidden)
+        and (path, name) != (ROOT / "dualdecomp/__init__.py", "dualdecomp_cvxpy.DUALDECOMP")
+    ]
+
+
+@pytest.mark.parametrize("folder", FORBIDDEN)
+def test_imports_run_from_models_through_adapters_to_the_core_and_reach_no_other_solver(folder):
+    assert offences(folder, FORBIDDEN[folder] | PEERS) == []
+
+
+PIPELINE = ["linalg", "presolve", "structure", "blocks", "methods", "driver", "solver", "mpc"]
+
+
+@pytest.mark.parametrize("stage", PIPELINE[:5])
+def test_no_stage_of_the_pipeline_imports_a_later_one(stage):
+    later = {f"dualdecomp.{name}" for name in PIPELINE[PIPELINE.index(stage) + 1 :]}
+    assert offences(f"dualdecomp/{stage}", later) == []
+
+
+def test_importing_the_package_loads_no_host_and_no_plotting():
+    code = "import sys, dualdecomp; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "dualdecomp" in loaded
+    assert not loaded & (HOSTS | {"matplotlib", "mpi4py", "pandas"})
+
+
+def signature(function):
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if not parameter.name.startswith("_")
+    ]
+    return str(inspect.Signature(bare))
+
+
+def describe(name, thing):
+    if inspect.isfunction(thing):
+        yield name + signature(thing)
+    elif not inspect.isclass(thing):
+        yield name
+    elif issubclass(thing, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value!r}" for member in thing)
+    else:
+        is_data = dataclasses.is_dataclass(thing) or issubclass(thing, tuple)
+        yield name + (signature(thing) if is_data or "__init__" in vars(thing) else "")
+        for member, value in vars(thing).items():
+            if not member.startswith("_") and inspect.isfunction(value):
+                yield f"{name}.{member}{signature(value)}"
+            elif not member.startswith("_") and isinstance(value, property):
+                yield f"{name}.{member}"
+
+
+def public_surface():
+    for package in PACKAGES:
+        module = importlib.import_module(package)
+        for name in module.__all__:
+            yield from describe(f"{package}.{name}", getattr(module, name))
+    yield from (f"option {field.name}={field.default!r}" for field in dataclasses.fields(Options))
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Released lines may only gain optional arguments. Run this file to write the list anew."""
+    assert [*public_surface()] == (ROOT / "tests/public_surface.txt").read_text().splitlines()
+
+
+if __name__ == "__main__":
+    (ROOT / "tests/public_surface.txt").write_text("\n".join(public_surface()) + "\n")
