@@ -1,0 +1,35 @@
+site_name: dualdecomp
+theme: readthedocs
+nav:
+  - Getting started: index.md
+  - Interfaces:
+      - cvxpy.md
+      - pyomo.md
+      - arrays.md
+      - mpc.md
+      - mpi.md
+  - Reference:
+      - models.md
+      - options.md
+      - results.md
+      - certificate.md
+      - api.md
+  - Background:
+      - theory.md
+      - benchmarks.md
+      - architecture.md
+      - newton.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., adapters]
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_if_no_docstring: true
