@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Vector, canonical, unsigned, where
+from dualdecomp.compiled import kernel
 from dualdecomp.form import Cone, Form
 from dualdecomp.sparse import add_product, row_lengths, submatrix
 
@@ -19,10 +20,11 @@ class ConeEntries:
         """Rotate the second-order cones that `rotated` marks, or else all of them."""
         self.kind = form.cones.kind.take(cones)
         self.size = form.cones.start.take(cones + 1) - form.cones.start.take(cones)
-        self.first = np.cumsum(self.size, dtype=np.int32) - self.size
-        self.cone = np.repeat(np.arange(cones.size, dtype=np.int32), self.size)
-        self.place = np.arange(self.cone.size, dtype=np.int32) - self.first.take(self.cone)
-        self.rows = form.linear_rows + form.cones.start.take(cones).take(self.cone) + self.place
+        self.first = np.empty(cones.size, np.int32)
+        #: For each entry: its cone among the chosen ones, its place in there, and its row.
+        self.cone, self.place, self.rows = np.empty((3, self.size.sum()), np.int32)
+        first_rows = form.cones.start.take(cones) + np.int32(form.linear_rows)
+        _number(first_rows, self.size, self.first, self.cone, self.place, self.rows)
         self.alpha = np.where(self.kind == Cone.POWER, form.cones.alpha.take(cones), 0.5)
         self.rotated = (self.kind == Cone.SECOND_ORDER) & (self.size > 1)
         if rotated is not None:
@@ -36,8 +38,9 @@ class ConeEntries:
 
     def rotate(self, values: Vector) -> Vector:
         """Rotate in place. The map is symmetric, so it also takes multipliers back to the rows."""
-        first, second = values.take(self._a), values.take(self._a + 1)
-        values[self._a], values[self._a + 1] = first + second, first - second
+        if self._a.size:
+            first, second = values.take(self._a), values.take(self._a + 1)
+            values[self._a], values[self._a + 1] = first + second, first - second
         return values
 
     def constants(self, form: Form) -> Vector:
@@ -66,3 +69,15 @@ class ConeEntries:
         signs[a + 1] = -1
         places = np.concatenate([steps, a, a + 1]), np.concatenate([steps, a + 1, a])
         return csr_array((signs, places), (steps.size, steps.size))
+
+
+@kernel
+def _number(
+    first_rows: Index, size: Index, first: Index, cone: Index, place: Index, rows: Index
+) -> None:
+    entry = 0
+    for k in range(size.size):
+        first[k] = entry
+        for i in range(size[k]):
+            cone[entry], place[entry], rows[entry] = k, i, first_rows[k] + i
+            entry += 1

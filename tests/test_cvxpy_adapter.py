@@ -153,6 +153,28 @@ def test_no_parameter_goes_stale():
         last = form
 
 
+@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_problem_without_rows_follows_its_parameters(backend, size):
+    x, gain, weight = cp.Variable(size), cp.Parameter(size), cp.Parameter(nonneg=True)
+    for scale in (1, weight):
+        problem = cp.Problem(cp.Minimize(scale * cp.sum_squares(x) - gain @ x))
+        for gain.value, weight.value in [
+            (np.full(size, g), w) for g, w in [(2, 1), (6, 1), (6, 3)]
+        ]:
+            problem.solve(solver=DUALDECOMP, canon_backend=backend)
+            assert x.value == pytest.approx(gain.value / (2 * getattr(scale, "value", 1)), rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+def test_a_single_row_follows_its_parameter(backend):
+    x, total = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) >= total])
+    for total.value in (2.0, 0.0, 6.0, -np.inf):
+        quietly(problem.solve, solver=DUALDECOMP, canon_backend=backend)
+        assert x.value == pytest.approx(np.full(2, max(total.value, 0) / 2), abs=1e-4)
+
+
 def test_a_solved_problem_can_be_pickled_and_solved_again():
     x, total = cp.Variable(3), cp.Parameter(value=3.0)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 5)), [cp.sum(x) <= total])

@@ -4,12 +4,13 @@ The host evaluates the user's own expressions at the returned point. The form de
 numbers only once each auxiliary column has the value of the atom that it stands for.
 """
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector, where
-from dualdecomp.auxiliary.cones import SingleCones
+from dualdecomp.arrays import Vector, where
+from dualdecomp.auxiliary.cones import SingleCones, defining_entries
 from dualdecomp.auxiliary.domains import Domains
 from dualdecomp.auxiliary.gadgets import gadget_stages
 from dualdecomp.auxiliary.order import Order
@@ -27,16 +28,8 @@ class Auxiliary:
 
     def __init__(self, form: Form) -> None:
         self._stages: list[Stage] = []
-        if form.defines is None or form.defines.max(initial=-1) < 0:
-            return
-        order = Order(form, form.defines)
-        if order.cone.max() >= 0:
-            self._stages.append(Domains(form, order))
-        for level, nodes in order.levels():
-            if level % 2 == 0:
-                self._stages.append(LinearRows(order, nodes))
-            else:
-                self._stages += _curved_stages(form, order, nodes)
+        if form.defines is not None and form.defines.max(initial=-1) >= 0:
+            self._stages += _stages(form, Order(form, form.defines))
 
     def settle(self, form: Form, x: Vector) -> Vector:
         """Return x, which must lie in the box, with its auxiliary columns recomputed.
@@ -61,11 +54,20 @@ class Auxiliary:
         return x, holds
 
 
-def _curved_stages(form: Form, order: Order, nodes: Index) -> list[Stage]:
-    component = order.component.take(nodes)
-    is_alone = np.bincount(component).take(component) == 1
-    is_single = is_alone & order.has_one_cone(form, nodes)
-    stages: list[Stage] = [*gadget_stages(form, order, nodes.take(where(~is_single)))]
-    if is_single.any():
-        stages.append(SingleCones(form, order, nodes[is_single]))
-    return stages
+def _stages(form: Form, order: Order) -> Iterator[Stage]:
+    if (with_cone := where(order.cone >= 0)).size:
+        entries = defining_entries(form, order, with_cone)
+        yield Domains(form, order, with_cone, entries)
+    for level, nodes in order.levels():
+        if level % 2 == 0:
+            yield LinearRows(order, nodes)
+            continue
+        component = order.component.take(nodes)
+        is_single = (np.bincount(component).take(component) == 1) & order.has_one_cone(form, nodes)
+        yield from gadget_stages(form, order, nodes[~is_single])
+        if not (single := nodes[is_single]).size:
+            continue
+        if single.size == with_cone.size:
+            yield SingleCones(order, with_cone, entries)
+        else:
+            yield SingleCones(order, single, defining_entries(form, order, single))

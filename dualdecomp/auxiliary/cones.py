@@ -1,5 +1,7 @@
 """Columns that one cone defines in closed form."""
 
+from functools import cached_property
+
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector, where
@@ -37,7 +39,10 @@ class Triples:
         self.entries = entries
         self.is_exponential = entries.kind == Cone.EXPONENTIAL
         self.is_norm = (entries.kind == Cone.SECOND_ORDER) & ~entries.rotated
-        self._tail = where(entries.place >= np.where(self.is_norm, 1, 2).take(entries.cone))
+
+    @cached_property
+    def _tail(self) -> Index:
+        return where(self.entries.place >= np.where(self.is_norm, 1, 2).take(self.entries.cone))
 
     def at(self, form: Form, x: Vector) -> tuple[Vector, Vector, Vector]:
         entries, values = self.entries, self.entries.values(form, x)
@@ -60,8 +65,7 @@ class Triples:
 class SingleCones:
     """Moves each column until its cone is tight."""
 
-    def __init__(self, form: Form, order: Order, nodes: Index) -> None:
-        entries = defining_entries(form, order, nodes)
+    def __init__(self, order: Order, nodes: Index, entries: ConeEntries) -> None:
         self._columns, self._triples = order.graph.column.take(nodes), Triples(entries)
         place, self._slope = own_places(entries, self._columns)
         exponential, norm = self._triples.is_exponential, self._triples.is_norm

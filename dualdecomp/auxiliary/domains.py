@@ -6,8 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from dualdecomp.arrays import EPSILON, Index, Mask, Vector, canonical, where
-from dualdecomp.auxiliary.cones import INSIDE, defining_entries, own_places
+from dualdecomp.auxiliary.cones import INSIDE, own_places
 from dualdecomp.auxiliary.order import Order
+from dualdecomp.cone_entries import ConeEntries
 from dualdecomp.form import Cone, Form
 from dualdecomp.sparse import row_lengths, submatrix
 
@@ -17,9 +18,8 @@ _SWEEPS = 50
 class Domains:
     """The entries of defining cones that cannot be negative, as functions of the user's columns."""
 
-    def __init__(self, form: Form, order: Order) -> None:
-        nodes = where(order.cone >= 0)
-        entries = self._entries = defining_entries(form, order, nodes)
+    def __init__(self, form: Form, order: Order, nodes: Index, entries: ConeEntries) -> None:
+        self._entries = entries
         exponential = (entries.kind == Cone.EXPONENTIAL).take(entries.cone)
         product = (entries.rotated | (entries.kind == Cone.POWER)).take(entries.cone)
         signed = (exponential & (entries.place > 0)) | (product & (entries.place < 2))

@@ -17,16 +17,16 @@ from dualdecomp.presolve.selection import removable_rows
 from dualdecomp.sparse import column_lengths, row_lengths
 from dualdecomp.terms import Term
 
-_ROUNDING = 1e-12  # of the bounds that a host derives for t
+_ROUNDING = 1e-12  # of a bound on t that the box of x implies
 
 
 def find(form: Form) -> Reduction | None:
     if (pieces := _find_pieces(form)) is None:
         return None
-    pieces = pieces.select(where(_lines(form, pieces).valid))
-    if not pieces.t.size:
+    if not (chosen := where(_lines(form, pieces).valid)).size:
         return None
-    kinks = Kinks(form, pieces.select(first_on_each_column(pieces.x, form.columns)))
+    chosen = chosen.take(first_on_each_column(pieces.x.take(chosen), form.columns))
+    kinks = Kinks(form, pieces if chosen.size == pieces.t.size else pieces.select(chosen))
     if np.isfinite(form.lower.take(pieces.x)).all():  # huber's absolute part has no bound
         return kinks
     huber = (reduced := kinks.reduce(form)) and piecewise_huber.find(reduced)
@@ -96,8 +96,8 @@ def _lines(form: Form, pieces: _Pieces) -> _Lines:
     t, x, sign, row, pivot, slope = pieces
     ends = sign * form.lower.take(t), sign * form.upper.take(t)
     floor, ceiling = np.minimum(*ends), np.maximum(*ends)
-    limits = form.row_upper.take(row), form.row_lower.take(row)
-    limit, spare = np.where(pivot < 0, limits, limits[::-1])
+    above, below, is_above = form.row_upper.take(row), form.row_lower.take(row), pivot < 0
+    limit, spare = np.where(is_above, above, below), np.where(is_above, below, above)
     intercept = np.where(row < 0, floor, limit / pivot)
     valid = (np.isfinite(intercept) & (np.isinf(spare) | (row < 0))).all(axis=0)
     valid &= (sign * form.q.take(t) > 0) & (slope[0] != slope[1])

@@ -56,7 +56,8 @@ def _patterns(
     patterns: list[Pattern] = []
     if (exponential := triples.entries.kind == Cone.EXPONENTIAL).any():
         patterns += [pattern(triples, eligible) for pattern in (Logarithm, Entropy, Exponential)]
-        patterns.append(Logistic(form, triples, eligible, linear & (form.q == 0)))
+        if (costless := linear & (form.q == 0) & ~private & (triples.uses == 1)).sum() > 1:
+            patterns.append(Logistic(form, triples, eligible, costless))
     if not exponential.all():
         patterns.append(Powers(form, triples, eligible, private))
     return [pattern for pattern in patterns if pattern.t.size]
@@ -67,6 +68,7 @@ class Instances:
 
     def __init__(self, form: Form, triples: Triples, patterns: list[Pattern]) -> None:
         self.triples, self.patterns = triples, patterns
+        self._latest: tuple[Form, Costs] | None = None
         self._edges = np.cumsum([pattern.t.size for pattern in patterns])[:-1]
         self.t, self.entry, self.kind = self.each("t"), self.each("argument"), self.each("kind")
         self.is_square, self.is_nonnegative = self.each("is_square"), self.each("is_nonnegative")
@@ -88,6 +90,11 @@ class Instances:
 
     def costs(self, form: Form) -> Costs:
         """An instance is valid only if its domain meets the box, and t's bounds never bind."""
+        if self._latest is None or self._latest[0] is not form:
+            self._latest = form, self._checked_costs(form)
+        return self._latest[1]
+
+    def _checked_costs(self, form: Form) -> Costs:
         constants = self.triples.entries.constants(form)
         parts = (pattern.costs(form, constants) for pattern in self.patterns)
         costs = Costs._make(map(np.concatenate, zip(*parts, strict=True)))

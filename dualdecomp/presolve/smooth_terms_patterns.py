@@ -6,6 +6,7 @@ problem puts on U, so that they lie in the dual cones and leave no residual wher
 A constant U has the price NaN, and gets the term's own slope.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,7 @@ class Costs(NamedTuple):
     valid: Mask
 
 
-class Pattern:
+class Pattern(ABC):
     """All instances of one pattern. Fields with one item for each instance come first."""
 
     kind: Term
@@ -54,17 +55,19 @@ class Pattern:
     inner: Index = NONE  #: the other columns that go
     rows: Index = NONE  #: the linear rows that go
 
+    @abstractmethod
     def costs(self, form: Form, constants: Vector) -> Costs:
-        raise NotImplementedError
+        """Read the numbers off the form and the entries' `constants`."""
 
+    @abstractmethod
     def phi(self, u: Vector) -> Vector:
-        raise NotImplementedError
+        """Evaluate φ, or its limit on the edge of its domain."""
 
+    @abstractmethod
     def restore(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: "Restored"
     ) -> None:
         """Fill in the inner columns and the multipliers, for U = u and σ = price."""
-        raise NotImplementedError
 
 
 class Restored(NamedTuple):
