@@ -21,6 +21,8 @@ QUADRATIC = [
     *("regression_1", "regression_2", "rep_quad_form", "smooth_ridge", "sparse_system"),
     "square_affine",
 ]
+#: On a curved cone the point is only as accurate as the root of the gap, and this wants 3e-5.
+OPTIONS = {"test_pcp_1": {"tol": 1e-8}}
 LEFT_OUT = {
     **{name: "has integer variables" for name in STANDARD if name.startswith("test_mi_")},
     "test_lp_7": "needs the package sdpap",
@@ -33,7 +35,7 @@ LEFT_OUT = {
 
 @pytest.mark.parametrize("name", [name for name in STANDARD if name not in LEFT_OUT])
 def test_standard_problem(name):
-    quietly(STANDARD[name], solver=DUALDECOMP)
+    quietly(STANDARD[name], solver=DUALDECOMP, **OPTIONS.get(name, {}))
 
 
 class QuadraticProblems(test_qp_solvers.QPTestBase):
