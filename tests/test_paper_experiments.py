@@ -2,6 +2,8 @@
 
 from itertools import islice
 
+import numpy as np
+
 from benchmarks.paper import baselines, inner_solvers, problems, random_qps, traffic
 
 
@@ -14,11 +16,12 @@ def test_on_the_ring_idfg_beats_idg_which_beats_the_subgradient_method():
 
 
 def test_the_subgradient_method_keeps_its_own_promise():
-    instance = problems.random_qp(1, seed=3)
-    R, slack = 1.5 * instance.solution[1].sum() + 0.5, -instance.g.max()
-    plan = baselines.subgradient_plan(instance, R, slack, eps=1.0)
-    *_, u = islice(baselines.dual_subgradient(instance, plan), plan.steps)
-    assert instance.h(u).max() <= 0 and instance.cost(u) - instance.solution[0] <= R * slack
+    # F = u²/2 - u with u ≤ 1/2 has F* = -3/8, and the Slater point 0 gives R = 1.
+    one = np.ones(1)
+    instance = problems.Instance(np.eye(1), -one, np.eye(1), -one / 2, 1.0, 0 * one)
+    plan = baselines.subgradient_plan(instance, R=1.0, slack=0.5, eps=0.1)
+    first, *_, last = islice(baselines.dual_subgradient(instance, plan), plan.steps)
+    assert last <= 0.5 < first and instance.cost(last) <= -3 / 8 + 0.1
 
 
 def test_jacobi_takes_fewer_iterations_than_pcd():
