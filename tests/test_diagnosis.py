@@ -59,6 +59,21 @@ def test_conflicts_are_found_and_hold_exactly_where_columns_are_bounded(boxed):
             assert not found.assumptions
 
 
+def test_very_loose_bounds_hide_no_conflict():
+    rng = np.random.default_rng(3)
+    for _ in range(20):
+        form = conflicting(rng, boxed=0)
+        y = run(form).multipliers * (1 + 1e-7 * rng.normal(size=form.rows))
+        form = replace(form, lower=form.lower.clip(min=-1e13), upper=form.upper.clip(max=1e13))
+        assert_farkas(form, run(form, y=y, solve=None))
+
+
+@pytest.mark.parametrize("limits", [(3, None), (None, -3), (-4, -3)])
+def test_one_row_beyond_the_box_needs_no_solve(limits):
+    form = make_form([0, 0], None, [[1, 1]], *limits, lower=-1, upper=1)
+    assert_farkas(form, run(form, solve=None))
+
+
 def test_only_the_rows_in_conflict_are_listed():
     rows = [[1, 1, 0, 0], [0, 0, 1, 1], [1, 0, 0, 0], [0, -2, 0, 0], [1, 0, 1, 0], [3, 0, 0, 0]]
     form = make_form(

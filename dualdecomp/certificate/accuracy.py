@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Vector, dot
+from dualdecomp.arrays import EPSILON, Csr, Vector, dot
 from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
@@ -48,14 +48,9 @@ class Yardstick:
     def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:
         """Return complementarity, plus what the dual residual is worth near the point."""
         view, form, (x, y, z) = self._view, self._view.form, dual.point
+        residual, m = dual.columns.residual, view.matrices.curvature
         gap = dual.rows.slackness + _column_slackness(
-            x,
-            z,
-            dual.columns.residual,
-            view.matrices.curvature,
-            view.origin,
-            form.lower,
-            form.upper,
+            x, z, residual, form.q, m, view.origin, form.lower, form.upper
         )
         if dual is at:
             return self._ranks.sum(gap)
@@ -146,7 +141,14 @@ def _weigh_columns(
 
 @kernel
 def _column_slackness(
-    x: Vector, z: Vector, residual: Vector, m: Vector, origin: Vector, lower: Vector, upper: Vector
+    x: Vector,
+    z: Vector,
+    residual: Vector,
+    q: Vector,
+    m: Vector,
+    origin: Vector,
+    lower: Vector,
+    upper: Vector,
 ) -> float:
     total = 0.0
     for j in range(x.size):
@@ -155,7 +157,7 @@ def _column_slackness(
         reach = abs(x[j] - origin[j])
         if m[j] > 0:
             reach = min(reach, abs(residual[j]) / m[j])
-        total += abs(residual[j]) * reach
+        total += max(abs(residual[j]) - 64 * EPSILON * abs(q[j]), 0.0) * reach
     return total
 
 

@@ -8,7 +8,13 @@ import numpy as np
 from dualdecomp.arrays import Vector, where
 from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.evaluation import admissible, evaluate
-from dualdecomp.certificate.farkas import Farkas, check_farkas, crossed_bounds, without_objective
+from dualdecomp.certificate.farkas import (
+    Farkas,
+    check_farkas,
+    crossed_bounds,
+    without_objective,
+    worst_row,
+)
 from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.polish import tolerance
 from dualdecomp.certificate.ray import check_ray, ray_problem
@@ -38,7 +44,11 @@ def diagnose(
     """
     constraints = without_objective(form)
     width = row_widths(constraints)
-    if farkas := crossed_bounds(constraints) or check_farkas(constraints, point.y, width):
+    if farkas := (
+        crossed_bounds(constraints)
+        or check_farkas(constraints, worst_row(constraints, point.x, width), width)
+        or check_farkas(constraints, point.y, width)
+    ):
         return _infeasible(constraints, farkas, width)
     feasible = _is_nearly_feasible(constraints, point.x, width)
     if not feasible and solve is not None:
@@ -61,7 +71,7 @@ def _infeasible(view: View, farkas: Farkas, width: Vector) -> Diagnosis:
     rows = where(farkas.y != 0)
     order = np.lexsort((-np.abs(farkas.y[rows]) * width[rows], view.matrices.is_bound[rows]))
     assumption = (
-        "Variables without a bound cancel from the conflicting rows only to a relative "
+        "Variables without tight bounds cancel from the conflicting rows only to a relative "
         f"{tolerance(view.form):g}."
     )
     conflict, assumptions = tuple(rows[order].tolist()), () if farkas.proved else (assumption,)

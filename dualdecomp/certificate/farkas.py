@@ -25,7 +25,9 @@ _NARROWEST = 1e-9
 class Farkas(NamedTuple):
     y: Vector
     z: Vector
-    proved: bool  #: else Gᵀy + z vanishes only to a tolerance, in columns without a bound
+    proved: (
+        bool  #: else Gᵀy + z vanishes only to a tolerance, in columns with no or very loose bounds
+    )
 
 
 def without_objective(form: Form) -> View:
@@ -67,25 +69,35 @@ def check_farkas(view: View, y: Vector, width: Vector) -> Farkas | None:
     return None
 
 
-def _verify(view: View, at: Evaluation, width: Vector) -> Farkas | None:
-    if _shortfall(view, at, width, NEARLY) is None:
-        return None
-    at = _polish(view, at)
-    if (cancelling := _shortfall(view, at, width, tolerance(view.form))) is None:
-        return None
-    y, z = at.point.y.copy(), np.zeros(view.form.columns)
-    _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
-    return Farkas(y, z, proved=best_bound(view, at, view.implied(view.box))[0] > 0)
+def worst_row(view: View, x: Vector, width: Vector) -> Vector:
+    """Return multipliers for the linear row that x violates most, which may be a conflict alone."""
+    form, y = view.form, np.zeros(view.form.rows)
+    at = evaluate(view, admissible(view, Point(x, y + 1, np.zeros(form.columns))))
+    linear = slice(form.linear_rows)
+    miss = (at.rows.excess / width)[linear]
+    if (worst := form.ranks.max(float(miss.max(initial=0.0)))) > 0:
+        y[linear] = np.where(at.rows.residual[linear] > 0, 1.0, -1.0) * (miss == worst)
+    return y / width
 
 
-def _shortfall(view: View, at: Evaluation, width: Vector, tol: float) -> Mask | None:
-    """Return the columns that cancel to within `tol`, if the others then show a clear conflict."""
+def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
+    """Let the unbounded columns cancel; failing that, also those whose bounds may be very loose."""
+    unbounded = (view.box.lower <= -HUGE) | (view.box.upper >= HUGE)
+    for loose in (unbounded, np.ones_like(unbounded)):
+        if _shortfall(view, rough, width, loose, NEARLY) is None:
+            continue
+        at = _polish(view, rough, loose)
+        if (cancelling := _shortfall(view, at, width, loose, tolerance(view.form))) is not None:
+            y, z = at.point.y.copy(), np.zeros(view.form.columns)
+            _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
+            return Farkas(y, z, proved=best_bound(view, at, view.implied(view.box))[0] > 0)
+    return None
+
+
+def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: float) -> Mask | None:
+    """Return the `loose` columns that cancel to within `tol`, if the rest show a clear conflict."""
     ranks, (slope, _, _, size), (lower, upper) = view.form.ranks, at.columns, view.box
-    open_ended = np.where(slope > 0, lower <= -HUGE, upper >= HUGE)
-    cancelling = np.abs(slope) <= tol * size
-    if ranks.any(bool((open_ended & ~cancelling).any())):
-        return None
-    cancelling &= (lower <= -HUGE) | (upper >= HUGE)
+    cancelling = loose & (np.abs(slope) <= tol * size)
     box = Box(np.where(cancelling, view.origin, lower), np.where(cancelling, view.origin, upper))
     margin, loss = lower_bound(view, at, box)
     prices = np.abs(at.point.y) * view.matrices.weight
@@ -96,10 +108,9 @@ def _shortfall(view: View, at: Evaluation, width: Vector, tol: float) -> Mask | 
     return cancelling if margin > max(_NARROWEST, doubt) * terms else None
 
 
-def _polish(view: View, at: Evaluation) -> Evaluation:
+def _polish(view: View, at: Evaluation, loose: Mask) -> Evaluation:
     form, y, (slope, _, _, size) = view.form, at.point.y, at.columns
-    unbounded = (view.box.lower <= -HUGE) | (view.box.upper >= HUGE)
-    chosen = unbounded & (size > 0) & (np.abs(slope) <= NEARLY * size)
+    chosen = loose & (size > 0) & (np.abs(slope) <= NEARLY * size)
     scale, transpose = chosen / np.where(chosen, size, 1.0), form.G.T
 
     def adjoint(residual: Vector) -> Vector:

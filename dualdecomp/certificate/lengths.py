@@ -8,7 +8,7 @@ from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 
 _SWEEPS = 8
-_FARTHEST = 1e6  # inherited lengths would otherwise grow without end along a chain of rows
+_SPAN = 1e7  # a length this large beside the others is a bound that is meant never to bind
 _NOISE = 1e-11  # a length this small beside the others is a zero that was rounded
 
 
@@ -23,8 +23,8 @@ def column_lengths(view: View) -> Vector:
     data = matrices.H, matrices.G, matrices.is_bound, form.q, view.box, view.limits
     shortest, longest = _least_lengths(*data, 0.0, length)
     if shortest <= (noise := _NOISE * min(longest, 100.0)):
-        _least_lengths(*data, noise, length)
-    _inherit(matrices.G, _FARTHEST * longest, length)
+        shortest, _ = _least_lengths(*data, noise, length)
+    _inherit(matrices.G, min(_SPAN * max(shortest, 1.0), HUGE), length)
     return length
 
 
@@ -59,23 +59,27 @@ def _least_lengths(
             if noise < own < HUGE:
                 length[j], longest = min(length[j], own), max(longest, own)
         shortest = min(shortest, length[j])
-    for i in range(limits.lower.size):
-        low, high = abs(limits.lower[i]), abs(limits.upper[i])
-        limit = max(low if low < HUGE else 0.0, high if high < HUGE else 0.0)
-        if limit > 0 and not is_bound[i]:
-            for p in range(G.indptr[i], G.indptr[i + 1]):
-                size = limit / abs(G.data[p])
-                if size > noise:
-                    length[G.indices[p]] = min(length[G.indices[p]], size)
-                    shortest, longest = min(shortest, size), max(longest, size)
+    for i in range(is_bound.size):
+        for limit in (abs(limits.lower[i]), abs(limits.upper[i])):
+            if 0 < limit < HUGE and not is_bound[i]:
+                for p in range(G.indptr[i], G.indptr[i + 1]):
+                    size = limit / abs(G.data[p])
+                    if size > noise:
+                        length[G.indices[p]] = min(length[G.indices[p]], size)
+                        shortest, longest = min(shortest, size), max(longest, size)
+                if limits.lower[i] == limits.upper[i]:
+                    break
     return shortest, longest
 
 
 @kernel
 def _inherit(G: Csr, most: float, length: Vector) -> None:
+    """Replace the lengths above `most`, infinite ones included."""
     rows, missing = G.indptr.size - 1, 0
     for j in range(length.size):
-        missing += length[j] == np.inf
+        if length[j] > most:
+            length[j] = np.inf
+            missing += 1
     for sweep in range(_SWEEPS):
         before = missing
         for k in range(rows if missing else 0):

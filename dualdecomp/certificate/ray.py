@@ -11,7 +11,7 @@ from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_cha
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 
-_GENTLEST = 1e-9  # a descent below this share of the terms of qᵀd may be rounded data
+_GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rounded data
 
 
 def ray_problem(view: View, length: Vector) -> Form:

@@ -30,8 +30,8 @@ class Relaxation(NamedTuple):
 def row_widths(view: View) -> Vector:
     """Return a positive size for each row, in its own units and the same throughout a cone."""
     form, limits = view.form, np.abs(view.limits)
-    width = np.where(limits < HUGE, limits, 0.0).max(axis=0)
-    width = np.maximum(width, row_lengths(view, column_lengths(view)))
+    width = row_lengths(view, column_lengths(view))
+    width = np.clip(limits.min(axis=0), width, 1e6 * width)
     if form.cones.rows:
         largest = np.maximum.reduceat(width[form.linear_rows :], form.cones.start[:-1])
         width[form.linear_rows :] = np.repeat(largest, np.diff(form.cones.start))
