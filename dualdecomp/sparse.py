@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.compiled import kernel
+from dualdecomp.threads import run_split
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 
@@ -15,8 +16,14 @@ Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 def positions(kept: Index, size: int) -> Index:
     """Invert a selection: give each of `size` items its place in `kept`, or -1."""
     place = np.full(size, -1, np.int32)
-    place[kept] = np.arange(kept.size, dtype=np.int32)
+    run_split(_number, kept.size, kept, place)
     return place
+
+
+@kernel
+def _number(first: int, stop: int, kept: Index, place: Index) -> None:
+    for k in range(first, stop):
+        place[kept[k]] = k
 
 
 def row_lengths(matrix: csr_array) -> Index:
@@ -37,13 +44,15 @@ def diagonal_matrix(diagonal: Vector) -> csr_array:
 
 def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> csr_array:
     """Return `matrix[rows][:, columns]`, which is canonical if `columns` is increasing."""
-    width = matrix.shape[1]
-    place = np.arange(width, dtype=np.int32) if columns is None else positions(columns, width)
-    indptr = np.empty(rows.size + 1, np.uint32)
-    indices, data = np.empty(matrix.nnz + 1, np.uint32), np.empty(matrix.nnz + 1)
-    _gather(unsigned(matrix), rows.view(np.uint32), place, Csr(indptr, indices, data))
-    shape = (rows.size, width if columns is None else columns.size)
-    return _wrap(indptr, indices[: indptr[-1]], data[: indptr[-1]], shape)
+    width, source, chosen = matrix.shape[1], unsigned(matrix), rows.view(np.uint32)
+    place = np.zeros(0, np.int32) if columns is None else positions(columns, width)
+    work = matrix.nnz * rows.size // max(matrix.shape[0], 1)
+    indptr = np.zeros(rows.size + 1, np.uint32)
+    run_split(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
+    _accumulate(indptr)
+    out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
+    run_split(_gather, rows.size, source, chosen, place, out, size=work)
+    return _wrap(*out, (rows.size, width if columns is None else columns.size))
 
 
 def transposed(matrix: csr_array, rows: Index, place: Index) -> Csr:
@@ -61,17 +70,34 @@ def _wrap(indptr: Unsigned, indices: Unsigned, data: Vector, shape: tuple[int, i
 
 
 @kernel
-def _gather(matrix: Csr, rows: Unsigned, place: Index, out: Csr) -> None:
-    size = np.uint64(0)
-    out.indptr[0] = 0
-    for k in range(rows.size):
-        i = rows[k]
-        for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
-            column = place[matrix.indices[p]]
-            out.indices[size] = column  # written either way, which spares a branch
-            out.data[size] = matrix.data[p]
+def _count_kept(
+    first: int, stop: int, matrix: Csr, rows: Unsigned, place: Index, counts: Unsigned
+) -> None:
+    """An empty `place` keeps every column where it is."""
+    for k in range(first, stop):
+        start, end = matrix.indptr[rows[k]], matrix.indptr[rows[k] + 1]
+        dropped = 0
+        if place.size:
+            for p in range(start, end):
+                dropped += place[matrix.indices[p]] < 0
+        counts[k] = end - start - dropped
+
+
+@kernel
+def _accumulate(counts: Unsigned) -> None:
+    for k in range(1, counts.size):
+        counts[k] += counts[k - 1]
+
+
+@kernel
+def _gather(first: int, stop: int, matrix: Csr, rows: Unsigned, place: Index, out: Csr) -> None:
+    size, end = np.uint64(out.indptr[first]), out.indptr[stop]
+    for k in range(first, stop):
+        for p in range(matrix.indptr[rows[k]], matrix.indptr[rows[k] + 1]):
+            column = place[matrix.indices[p]] if place.size else np.int32(matrix.indices[p])
+            if size < end:  # a dropped entry is written too, which spares a branch that mispredicts
+                out.indices[size], out.data[size] = column, matrix.data[p]
             size += np.uint64(column >= 0)
-        out.indptr[k + 1] = size
 
 
 @kernel
@@ -141,11 +167,22 @@ def pick(values: NDArray[Item], places: Index) -> NDArray[Item]:
     if places.size < 2000:
         return values.take(places)
     picked = np.empty(places.size, values.dtype)
-    _pick(values, places, picked)
+    run_split(_pick, places.size, values, places, picked)
     return picked
 
 
 @kernel
-def _pick(values: NDArray[Any], places: Index, picked: NDArray[Any]) -> None:
-    for k in range(places.size):
+def _pick(first: int, stop: int, values: NDArray[Any], places: Index, picked: NDArray[Any]) -> None:
+    for k in range(first, stop):
         picked[k] = values[places[k]]
+
+
+def put(values: Vector, places: Index, out: Vector) -> None:
+    """Set `out[places] = values`, for places that differ."""
+    run_split(_put, places.size, values, places, out)
+
+
+@kernel
+def _put(first: int, stop: int, values: Vector, places: Index, out: Vector) -> None:
+    for k in range(first, stop):
+        out[places[k]] = values[k]

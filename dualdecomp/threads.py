@@ -9,7 +9,8 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -42,6 +43,40 @@ def run_chunks(work: Callable[..., object], chunks: int, threads: int, *argument
     except BaseException:
         wait(others)  # after Ctrl-C, no thread may still be writing when the point is read
         raise
+
+
+_THREADS: ContextVar[int] = ContextVar("threads", default=1)
+_WORTH_A_THREAD = 150_000  # items of a plain pass
+
+
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    """Let `run_split` and `run_beside` use this many threads, or all cores, for one solve."""
+    token = _THREADS.set(int(threads or available_cores()))
+    try:
+        yield
+    finally:
+        _THREADS.reset(token)
+
+
+def run_split(work: Callable[..., object], items: int, *arguments: Any, size: int = 0) -> None:
+    """Share out a pass whose items are independent: it has no sum that the split could change.
+
+    `size` is its work in entries, if that is more than `items`.
+    """
+    run_chunks(work, items, min(_THREADS.get(), max(items, size) // _WORTH_A_THREAD), *arguments)
+
+
+def run_beside(size: int, *tasks: Callable[[], Any]) -> list[Any]:
+    """Return the results of independent tasks, which run at once if they are of some `size`."""
+    results: list[Any] = [None] * len(tasks)
+
+    def work(first: int, stop: int) -> None:
+        results[first:stop] = [task() for task in tasks[first:stop]]
+
+    with using_threads(1) if (threads := _THREADS.get()) > 1 else nullcontext():
+        run_chunks(work, len(tasks), threads if size > _WORTH_A_THREAD else 1)
+    return results
 
 
 class _SerialBlas:

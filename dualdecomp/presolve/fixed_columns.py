@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned, where
+from dualdecomp.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import everything, spread
-from dualdecomp.sparse import add_product, add_transposed_product, pick, row_lengths, submatrix
+from dualdecomp.sparse import add_product, add_transposed_product, pick, put, row_lengths, submatrix
 
 _FAR = 1e15  # a bound beyond this stands for "none", and nobody wants it as an answer
 
 
 def find(form: Form) -> "FixedColumns | None":
-    fixed = ~np.isnan(_plain_values(form, _is_linear(form)))
+    rises, falls = _free_directions(form, _is_linear(form))
+    fixed = (form.lower == form.upper) | rises | falls
+    if form.terms is not None:
+        fixed &= form.terms.kind == 0
     return FixedColumns(form, fixed) if fixed.any() else None
 
 
@@ -29,17 +32,17 @@ class FixedColumns:
         self._fixed_G = unsigned(submatrix(form.G, self.rows, self._fixed))
 
     def reduce(self, form: Form) -> Form | None:
-        values = pick(_plain_values(form, self._linear), self._fixed)
-        if np.isnan(values).any():
+        values, directions = np.empty(self.count), _free_directions(form, self._linear)
+        if not _choose_values(self._fixed, form.lower, form.upper, *directions, values):
             return None
-        pull, activity = np.zeros(form.columns), np.zeros(form.rows)
-        add_transposed_product(self._fixed_H, values, pull)
+        gradient, activity = form.q.copy(), np.zeros(form.rows)
+        add_transposed_product(self._fixed_H, values, gradient)
         add_product(self._fixed_G, values, activity)
-        slope = pick(form.q, self._fixed) + pick(pull, self._fixed) / 2
+        slope = (pick(form.q, self._fixed) + pick(gradient, self._fixed)) / 2
         self._values = values
         return form.changed(
             H=self._H,
-            q=pick(form.q + pull, self.columns),
+            q=pick(gradient, self.columns),
             constant=form.constant + dot(slope, values),
             G=self._G,
             row_lower=form.row_lower - activity,
@@ -51,11 +54,11 @@ class FixedColumns:
 
     def restore(self, form: Form, point: Point) -> Point:
         x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
-        x[self._fixed] = self._values
+        put(self._values, self._fixed, x)
         gradient = pick(form.q, self._fixed)
         add_product(self._fixed_H, x, gradient)
         add_transposed_product(self._fixed_G, point.y, gradient)
-        z[self._fixed] = -gradient
+        put(-gradient, self._fixed, z)
         return Point(x, point.y, z)
 
 
@@ -64,17 +67,14 @@ def _is_linear(form: Form) -> Mask:
     return linear
 
 
-def _plain_values(form: Form, linear: Mask) -> Vector:
-    """Return each column's value where it is plain, and NaN elsewhere."""
-    values = np.empty(form.columns)
+def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:
+    """Mark the columns that may rise, and those that may fall, at no cost and in every row."""
+    if not linear.any():
+        return linear, linear
     may_rise, may_fall = linear & (form.q <= 0), linear & (form.q >= 0)
-    if linear.any():
-        rows = form.row_lower, form.row_upper, form.linear_rows
-        _block_directions(unsigned(form.G), *rows, may_rise, may_fall)
-    _choose_values(form.q, form.lower, form.upper, may_rise, may_fall, values)
-    if form.terms is not None:
-        values[form.terms.kind != 0] = np.nan
-    return values
+    rows = form.row_lower, form.row_upper, form.linear_rows
+    _block_directions(unsigned(form.G), *rows, may_rise, may_fall)
+    return may_rise & (may_fall | (form.upper < _FAR)), may_fall & (may_rise | (form.lower > -_FAR))
 
 
 @kernel
@@ -91,16 +91,13 @@ def _block_directions(
 
 @kernel
 def _choose_values(
-    q: Vector, lower: Vector, upper: Vector, may_rise: Mask, may_fall: Mask, values: Vector
-) -> None:
-    for j in range(q.size):
-        if lower[j] == upper[j]:
-            values[j] = lower[j]
-        elif may_rise[j] and may_fall[j]:
-            values[j] = min(max(0.0, lower[j]), upper[j])
-        elif may_fall[j] and lower[j] > -_FAR:
-            values[j] = lower[j]
-        elif may_rise[j] and upper[j] < _FAR:
-            values[j] = upper[j]
-        else:
-            values[j] = np.nan
+    columns: Index, lower: Vector, upper: Vector, rises: Mask, falls: Mask, values: Vector
+) -> bool:
+    """Fill in the columns' values, and tell whether all of them are plain."""
+    for k in range(columns.size):
+        j = columns[k]
+        if not (rises[j] or falls[j] or lower[j] == upper[j]):
+            return False
+        wanted = 0.0 if rises[j] == falls[j] else np.inf if rises[j] else -np.inf
+        values[k] = min(max(wanted, lower[j]), upper[j])
+    return True

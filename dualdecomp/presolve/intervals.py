@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector
-from dualdecomp.compiled import kernel
+from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.threads import run_split
+
+NO_OFFSET = np.zeros(0)
 
 
 class Multiples(NamedTuple):
@@ -31,60 +34,77 @@ def intersect(multiples: Multiples, offset: Vector, sources: Limits, own: Limits
     Limits that cross are closed to a point. The solve then misses the original rows, which either
     was rounding or leads to a proof of infeasibility in the user's own terms.
     """
-    merged = Limits(own.lower.copy(), own.upper.copy())
-    _intersect(multiples, offset, sources, own, merged)
+    merged = Limits(np.empty(own.lower.size), np.empty(own.lower.size))
+    run_split(_intersect, own.lower.size, multiples, offset, sources, own, merged)
     return merged
 
 
 def share_out(
     multiples: Multiples, offset: Vector, sources: Limits, own: Limits, multipliers: Vector
-) -> Vector:
-    """Move each multiplier, in place, to the item with the tightest limit, and return theirs."""
-    shares = np.zeros(multiples.source.size)
-    _share_out(multiples, offset, sources, own, multipliers, shares)
-    return shares
+) -> tuple[Vector, Vector]:
+    """Give each multiplier to the item with the tightest limit; return theirs, and what is left."""
+    theirs, left = np.zeros(sources.lower.size), np.empty(multipliers.size)
+    holder = np.empty(multipliers.size, np.int32)
+    arguments = multiples, offset, sources, own, multipliers, holder, theirs, left
+    run_split(_share_out, multipliers.size, *arguments)
+    return theirs, left
 
 
-@kernel
+@inlined
+def _ends(multiples: Multiples, offset: Vector, sources: Limits, k: int) -> tuple[float, float]:
+    i, ratio, shift = multiples.source[k], multiples.ratio[k], offset[k] if offset.size else 0.0
+    a, b = (sources.lower[i] - shift) / ratio, (sources.upper[i] - shift) / ratio
+    return min(a, b), max(a, b)
+
+
+@lean_kernel
 def _intersect(
-    multiples: Multiples, offset: Vector, sources: Limits, own: Limits, merged: Limits
+    first: int,
+    stop: int,
+    multiples: Multiples,
+    offset: Vector,
+    sources: Limits,
+    own: Limits,
+    merged: Limits,
 ) -> None:
+    for j in range(first, stop):
+        merged.lower[j], merged.upper[j] = own.lower[j], own.upper[j]
     for k in range(multiples.source.size):
-        i, j, ratio = multiples.source[k], multiples.target[k], multiples.ratio[k]
-        a, b = (sources.lower[i] - offset[k]) / ratio, (sources.upper[i] - offset[k]) / ratio
-        merged.lower[j] = max(merged.lower[j], min(a, b))
-        merged.upper[j] = min(merged.upper[j], max(a, b))
-    for j in range(own.lower.size):
+        j = multiples.target[k]
+        if first <= j < stop:
+            low, high = _ends(multiples, offset, sources, k)
+            merged.lower[j], merged.upper[j] = max(merged.lower[j], low), min(merged.upper[j], high)
+    for j in range(first, stop):
         if merged.lower[j] > merged.upper[j]:
             middle = merged.lower[j] / 2 + merged.upper[j] / 2
             merged.lower[j] = merged.upper[j] = min(max(middle, own.lower[j]), own.upper[j])
 
 
-@kernel
+@lean_kernel
 def _share_out(
+    first: int,
+    stop: int,
     multiples: Multiples,
     offset: Vector,
     sources: Limits,
     own: Limits,
     multipliers: Vector,
-    shares: Vector,
+    holder: Index,
+    theirs: Vector,
+    left: Vector,
 ) -> None:
-    tightest = np.empty(
-        multipliers.size
-    )  # on the multiplier's side, signed so that less is tighter
-    holder = np.empty(multipliers.size, np.int32)
-    for j in range(multipliers.size):
-        tightest[j] = own.upper[j] if multipliers[j] > 0 else -own.lower[j]
-        holder[j] = -1
+    tightest = left  # the limit on the multiplier's side, signed so that less is tighter
+    for j in range(first, stop):
+        tightest[j], holder[j] = own.upper[j] if multipliers[j] > 0 else -own.lower[j], -1
     for k in range(multiples.source.size):
-        i, j, ratio = multiples.source[k], multiples.target[k], multiples.ratio[k]
-        if multipliers[j] != 0:
-            a, b = (sources.lower[i] - offset[k]) / ratio, (sources.upper[i] - offset[k]) / ratio
-            limit = max(a, b) if multipliers[j] > 0 else -min(a, b)
+        j = multiples.target[k]
+        if first <= j < stop and multipliers[j] != 0:
+            low, high = _ends(multiples, offset, sources, k)
+            limit = high if multipliers[j] > 0 else -low
             # A tie goes to the item: a host may have no place for a bound's multiplier.
             if limit <= tightest[j] and limit < np.inf:
                 tightest[j], holder[j] = limit, k
-    for j in range(multipliers.size):
+    for j in range(first, stop):
+        left[j] = multipliers[j] if holder[j] < 0 else 0.0
         if holder[j] >= 0:
-            shares[holder[j]] = multipliers[j] / multiples.ratio[holder[j]]
-            multipliers[j] = 0.0
+            theirs[multiples.source[holder[j]]] = multipliers[j] / multiples.ratio[holder[j]]

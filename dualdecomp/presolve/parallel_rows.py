@@ -9,9 +9,9 @@ import numpy as np
 from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.compiled import inlined, kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import everything, removable_rows, shared_among, spread
-from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
+from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
+from dualdecomp.presolve.selection import everything, removable_rows, shared_among
+from dualdecomp.sparse import column_lengths, pick, positions, put, row_lengths, submatrix
 
 
 def find(form: Form) -> "ParallelRows | None":
@@ -41,7 +41,6 @@ class ParallelRows:
         plain, totals = where(merged & ~on_total), where(merged & on_total)
         place = positions(self.rows, form.rows)
         self._ranges = Multiples(plain, pick(place, leader[plain]), ratio[plain])
-        self._no_offset = np.zeros(plain.size)
         # Such a row is `ratio` times (the equality's limit less its entry for the total).
         self._equality, self._ratio = leader[totals], ratio[totals]
         entry = total_entry[self._equality]
@@ -55,8 +54,9 @@ class ParallelRows:
             return None
         self._offset = self._ratio * limit
         rows, kept, box = self._limits(form)
-        kept = intersect(self._ranges, self._no_offset, rows, kept)
-        box = intersect(self._bounds, self._offset, rows, box)
+        kept = intersect(self._ranges, NO_OFFSET, rows, kept)
+        if limit.size:
+            box = intersect(self._bounds, self._offset, rows, box)
         return form.changed(
             G=self._G,
             row_lower=kept.lower,
@@ -68,12 +68,13 @@ class ParallelRows:
 
     def restore(self, form: Form, point: Point) -> Point:
         rows, kept, box = self._limits(form)
-        kept_y, z = point.y.copy(), point.z.copy()
-        range_y = share_out(self._ranges, self._no_offset, rows, kept, kept_y)
-        bound_y = share_out(self._bounds, self._offset, rows, box, z)
-        y = spread(kept_y, self.rows, form.rows)
-        y[self._ranges.source], y[self._bounds.source] = range_y, bound_y
-        np.subtract.at(y, self._equality, self._ratio * bound_y)
+        y, kept_y = share_out(self._ranges, NO_OFFSET, rows, kept, point.y)
+        put(kept_y, self.rows, y)
+        z, totals = point.z, self._bounds.source
+        if totals.size:
+            bound_y, z = share_out(self._bounds, self._offset, rows, box, z)
+            y[totals] = bound_y[totals]
+            np.subtract.at(y, self._equality, self._ratio * y[totals])
         return Point(point.x, y, z)
 
     def _limits(self, form: Form) -> tuple[Limits, Limits, Limits]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.form import Form
+from dualdecomp.sparse import put
 
 
 def everything(size: int) -> Index:
@@ -26,5 +27,5 @@ def shared_among(form: Form, rows: Index) -> Index:
 def spread(values: Vector, places: Index, size: int) -> Vector:
     """Return a vector that has `values` at `places` and is zero elsewhere."""
     full = np.zeros(size)
-    full[places] = values
+    put(values, places, full)
     return full

@@ -17,6 +17,7 @@ from dualdecomp.sparse import (
     is_diagonal,
     pick,
     positions,
+    put,
     row_lengths,
     submatrix,
 )
@@ -79,13 +80,13 @@ class Substitution:
         )
 
     def restore(self, form: Form, point: Point) -> Point:
-        t, kept_z = self._t.source, point.z.copy()
+        t = self._t.source
         x = self._slope * pick(point.x, self._place)
         x[t] += self._shift
-        t_z = share_out(self._t, self._shift, *self._boxes(form), kept_z)
-        y, z = spread(point.y, self.rows, form.rows), spread(kept_z, self.columns, form.columns)
-        z[t] = t_z
-        y[self._equalities] = -(pick(_gradient(form, x), t) + t_z) / self._pivot
+        z, kept_z = share_out(self._t, self._shift, *self._boxes(form), point.z)
+        put(kept_z, self.columns, z)
+        y = spread(point.y, self.rows, form.rows)
+        put(-(pick(_gradient(form, x), t) + pick(z, t)) / self._pivot, self._equalities, y)
         return Point(x, y, z)
 
     def _boxes(self, form: Form) -> tuple[Limits, Limits]:
