@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from dualdecomp.errors import ModelError
+
 Vector: TypeAlias = NDArray[np.float64]
 Index: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -27,9 +29,20 @@ def unsigned(matrix: csr_array) -> Csr:
     return Csr(matrix.indptr.view(np.uint32), matrix.indices.view(np.uint32), matrix.data)
 
 
+def check_size(count: int) -> None:
+    """Refuse more rows, columns or nonzeros than 32-bit indices can number."""
+    if count >= np.iinfo(np.int32).max - 2:
+        raise ModelError(
+            f"The model has {count:,} rows, columns or coefficients; one process takes 2³¹ - 4. "
+            "Spread it over several MPI ranks."
+        )
+
+
 def canonical(matrix: object) -> csr_array:
     """Copy any matrix into float64 rows with sorted 32-bit indices, no duplicates and no zeros."""
+    check_size(max(getattr(matrix, "nnz", 0), *getattr(matrix, "shape", ()), 0))
     rows = csr_array(matrix, dtype=np.float64, copy=getattr(matrix, "format", "") == "csr")
+    check_size(rows.nnz)
     rows.sum_duplicates()
     rows.eliminate_zeros()
     rows.indptr = rows.indptr.astype(np.int32, copy=False)

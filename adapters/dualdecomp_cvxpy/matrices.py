@@ -4,14 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
-from dualdecomp.arrays import Csr, Index, Vector, canonical, unsigned
+from dualdecomp.arrays import Csr, Index, Vector, canonical, check_size, unsigned
 from dualdecomp.compiled import kernel
-from dualdecomp.errors import ModelError
 
 
 def negated_rows(A: csc_array) -> csr_array:
     """Return -A, canonical. CVXPY stores no entry twice."""
-    _check_size(A)
+    check_size(max(A.nnz, *A.shape))
     indptr = np.zeros(A.shape[0] + 2, np.int32)
     indices, data = np.empty(A.nnz, np.int32), np.empty(A.nnz)
     _transpose_negated(
@@ -28,17 +27,12 @@ def symmetric_rows(P: csc_array | None, columns: int) -> csr_array:
     """Return the symmetric part of P, canonical; `psd_wrap` lets any matrix through."""
     if P is None:
         return canonical((columns, columns))
-    _check_size(P)
+    check_size(max(P.nnz, *P.shape))
     data = np.asarray(P.data, np.float64)
     H = _trusted(data, P.indices.astype(np.int32), P.indptr.astype(np.int32), P.shape)
     if _is_canonical_and_symmetric(unsigned(H), H.indptr.view(np.uint32).copy()):
         return H
     return canonical(P / 2 + P.T / 2)
-
-
-def _check_size(matrix: csc_array) -> None:
-    if max(matrix.nnz, *matrix.shape) >= np.iinfo(np.int32).max - 2:
-        raise ModelError(f"The model has {matrix.nnz:,} coefficients; the limit is 2³¹.")
 
 
 def _trusted(data: Vector, indices: Index, indptr: Index, shape: tuple[int, int]) -> csr_array:

@@ -23,15 +23,15 @@ from dualdecomp.sparse import pick
 
 Finder = Callable[[Form], Reduction | None]
 
-_TIDY: tuple[Finder, ...] = (short_rows.find, fixed_columns.find)
+TIDY: tuple[Finder, ...] = (short_rows.find, fixed_columns.find)
 #: A fixed sequence, since a long chain of rows could otherwise ask for one round for each link.
 SMOOTH: tuple[Finder, ...] = (
-    *_TIDY,
-    *_TIDY,
+    *TIDY,
+    *TIDY,
     smooth_terms.find,
     substitution.find,
     parallel_rows.find,
-    *_TIDY,
+    *TIDY,
 )
 #: What follows for the gradient method alone. Newton steps are better off with the lifted kinks.
 KINKED: tuple[Finder, ...] = (piecewise.find,)
