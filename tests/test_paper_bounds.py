@@ -288,3 +288,33 @@ def test_twice_the_multiplier_does_not_bound_that_of_the_tightened_problem():
 
     R = apriori.multiplier_bound(0, -0.5, 0.99)
     assert 2 * multiplier(0.99) < multiplier(0.99 / 2) <= 2 * R
+
+
+# One step of MPC for x⁺ = x + u with Q = R = 1 and u ≤ 1. The Riccati weight is the golden ratio.
+RICCATI = (1 + math.sqrt(5)) / 2
+
+
+def mpc_step(x):
+    """Return the paper's F, which lacks the terms in x alone, and its optimal input."""
+    form = make_form([2 * RICCATI * x], [[2 + 2 * RICCATI]], [[1]], None, 1)
+    return form, solve_with_clarabel(form)[1].x
+
+
+def test_the_whole_cost_is_a_lyapunov_function_and_the_printed_one_is_not():
+    form, u = mpc_step(x := 1.0)
+    next_form, next_u = mpc_step(next_x := x + u[0])
+    fall = objective(form, u) - objective(next_form, next_u)
+    assert fall < 0 and fall + (1 + RICCATI) * (x**2 - next_x**2) >= x**2
+
+
+def test_printed_rules_for_the_next_step_fail_near_the_target():
+    x, eps = 1.0, 1e-2
+    form, best = mpc_step(x + mpc_step(x)[1][0])
+    shifted, s = best + 1e-3, apriori.printed_divisor("idfg", 1)
+    slack = 1 - shifted[0]
+    R = apriori.multiplier_bound(objective(form, shifted), objective(form, best), slack)
+    printed_eps = min(x**2 / 2, s / 2 * slack)
+    assert printed_eps / (s * R) > 1000 * slack
+    assert apriori.tightened_plan("idfg", 1, R, slack, printed_eps, s).tightening < 0.501 * slack
+    printed_R = (4 * eps - x**2) / slack  # no row is active, so its term in λ̂ is zero
+    assert printed_R < 0 < R

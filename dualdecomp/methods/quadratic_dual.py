@@ -22,8 +22,6 @@ _FIRST_BATCH = 64  # most warm solves end within these iterations, and so need n
 def check_assumptions(form: Form, curvature: Vector, labels: Labels) -> None:
     """Raise `ModelError` unless the form is in the class that `QuadraticDual` covers."""
     advice = 'Solve with algorithm="auto", which needs no such assumption.'
-    if form.ranks.size > 1:
-        raise ModelError(f"IDG and IDFG as stated run in a single process. {advice}")
     if form.terms is not None and (columns := np.flatnonzero(form.terms.kind)).size:
         raise ModelError(
             "IDG and IDFG as stated need a quadratic objective, or your own functions with their "
