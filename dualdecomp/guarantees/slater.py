@@ -15,6 +15,7 @@ from dualdecomp.form import Form
 from dualdecomp.labels import Labels
 from dualdecomp.methods.quadratic_dual import QuadraticDual
 from dualdecomp.options import Options
+from dualdecomp.result import Interrupted
 from dualdecomp.solver import solve_form
 from dualdecomp.sparse import row_lengths
 
@@ -69,7 +70,11 @@ def _most_room(dual: QuadraticDual, unpriced: Vector) -> Vector:
         lower=np.r_[form.lower, -np.inf],
         upper=np.r_[form.upper, enough],
     )
-    return np.clip(solve_form(program, Options(tol=1e-8)).x[:-1], form.lower, form.upper)
+    try:
+        found = solve_form(program, Options(tol=1e-8)).x[:-1]
+    except Interrupted:
+        raise KeyboardInterrupt from None  # its result is that of another problem
+    return np.clip(found, form.lower, form.upper)
 
 
 def check_slater(dual: QuadraticDual | FunctionDual, u: Vector, labels: Labels) -> float:
