@@ -175,6 +175,47 @@ def test_an_epigraph_column_is_bounded_by_the_objective(no_bound):
     assert assess(form, [0, 1], [1e-9, 1 + 1e-9]).certificate.lower_bound == pytest.approx(1)
 
 
+@pytest.mark.parametrize("shape", ["triangular", "dense"])
+@pytest.mark.parametrize("equal", [False, True])
+def test_free_columns_pass_their_slopes_on_through_the_rows(shape, equal):
+    rng = np.random.default_rng(12)
+    for distance in np.repeat([0, 1e-9, 1e-4, 0.3], 15):
+        # Five free columns without curvature, and five with it.
+        A, u, y = rng.normal(size=(5, 5)), rng.integers(-9, 9, 5), rng.uniform(0.5, 2, 5)
+        A = (np.tril(A) if shape == "triangular" else A).round(1) * 10 + 40 * np.eye(5)
+        G, x, m = np.hstack([A, -np.eye(5)]), np.r_[u, u / 4], np.repeat([0, 1.0], 5)
+        limit = rounded(rational(G) @ rational(x), 1)
+        form = make_form(-m * x - y @ G, np.diag(m), G, limit if equal else None, limit)
+        bound = certifier(form).assess(nudged(rng, point_of(form, x, y), distance))[2].lower_bound
+        assert bound <= exact_objective(form, x)
+        assert distance > 0.1 or bound > objective(form, x) - 1e5 * distance - 1e-9
+
+
+@pytest.mark.parametrize("rows", [[[1, 0], [0, 1]], [[1, 0.5], [0.5, 1]]])
+def test_no_slope_is_passed_on_by_a_multiplier_of_the_wrong_sign(rows):
+    G = np.c_[rows, [1, 1]]
+    unbounded = make_form([0.001, 0.001, 0], None, G, None, 1, [-inf, -inf, 0], [inf, inf, 1])
+    assert assess(unbounded, 0, 0.1).certificate.lower_bound == -inf
+
+
+def test_dependent_free_columns_with_a_slope_stay_unbounded():
+    G = [[0.1, 0.2, 1], [0.3, 0.6, 1], [0.7, 1.4, 0]]
+    form = make_form([1e-9, 0, 0], np.diag([0, 0, 1]), G, 0, 0)
+    assert assess(form, 0, 1e-3).certificate.lower_bound == -inf
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_opposite_rows_and_rotated_cones_bound_their_common_column(sign):
+    rows, defines = [[1, 3, -sign], [-1, -3, -sign]], np.array([2, 2], np.int32)
+    pair = make_form([0, 0, 0], None, rows, None, [0.1, 0.5], defines=defines)
+    rows = [[-1, 0, -sign], [-1, 0, sign], [0, -2, 0]]
+    cone = make_form([0, 0, 0], None, rows, None, [0.6, 0, 0], cones=one_cone(Cone.SECOND_ORDER))
+    for form in (pair, cone):
+        view = view_of(form, np.zeros(3))
+        ends = sorted(sign * side[2] for side in view.implied(view.box))
+        assert ends == [pytest.approx(-0.3), inf] and ends[0] < -0.3
+
+
 def test_a_ceiling_below_the_optimum_is_itself_the_bound():
     form = make_form([1, 1], G=[[1, 2]], row_lower=10, lower=0)
     for x in (0.1, 1, 4):

@@ -17,12 +17,12 @@ from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 
 
-def best_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
-    """Like `lower_bound`, but let equalities relieve the columns that would make it infinite."""
+def best_bound(view: View, at: Evaluation, box: Box, dense: bool = False) -> tuple[float, Vector]:
+    """Like `lower_bound`, but let rows relieve the columns that would make it infinite."""
     bound, loss = lower_bound(view, at, box)
     if bound > -np.inf:
         return bound, loss
-    return lower_bound(view, transfer_slopes(view, at, loss == np.inf), box)
+    return lower_bound(view, transfer_slopes(view, at, box, loss == np.inf, dense), box)
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:

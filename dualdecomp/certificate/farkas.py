@@ -90,7 +90,9 @@ def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
         if (cancelling := _shortfall(view, at, width, loose, tolerance(view.form))) is not None:
             y, z = at.point.y.copy(), np.zeros(view.form.columns)
             _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
-            return Farkas(y, z, proved=best_bound(view, at, view.implied(view.box))[0] > 0)
+            return Farkas(
+                y, z, proved=best_bound(view, at, view.implied(view.box), dense=True)[0] > 0
+            )
     return None
 
 

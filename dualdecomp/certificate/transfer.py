@@ -1,35 +1,89 @@
 """Pass the slope of a column that nothing bounds on to columns that can bear it.
 
-An equality's multiplier may take any real value, so some value cancels a chosen column's slope
-exactly. It is never computed: knowing how near it is widens the other columns' slopes enough.
+A row's multiplier may take any real value of its allowed sign, so a value near the given one
+cancels a chosen column's slope exactly. It is never computed: knowing how near it is widens the
+other columns' slopes enough.
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
+from dualdecomp.threads import serial_blas
 
 _SWEEPS = 16
+_MOST_WORK = 1e8  # multiplications in one dense product
+_LEVEL = 1e-5  # a share of a column's terms below which its slope, or a row's pull on it, is noise
 
 
-def transfer_slopes(view: View, at: Evaluation, endless: Mask) -> Evaluation:
-    """Return an evaluation, good only for a bound, in which many `endless` columns are level."""
-    form, matrices = view.form, view.matrices
-    rows = where((form.row_lower == form.row_upper) & ~(matrices.is_bound | matrices.is_shared))
+def transfer_slopes(view: View, at: Evaluation, box: Box, endless: Mask, dense: bool) -> Evaluation:
+    """Return an evaluation, good only for a bound, in which many `endless` columns are level.
+
+    Rows relieve one column each. With `dense`, those that are left are tried all at once.
+    """
+    form, matrices, size = view.form, view.matrices, at.columns.size
     slope, rounding = at.columns.slope.copy(), at.columns.rounding.copy()
-    change, pivots = np.zeros(form.rows), np.empty((rows.size, 2), np.int32)
-    count = _choose_pivots(matrices.G, rows, endless.copy(), pivots)
-    _transfer(matrices.G, pivots[:count], slope, rounding, change)
-    cost = form.ranks.sum(2 * dot(change[rows], at.rows.excess[rows]))
+    # How far each multiplier may move: anywhere for an equality, else not across zero.
+    play = np.where(form.row_lower == form.row_upper, np.inf, np.abs(at.point.y))
+    rows = where(((play > 0) & ~(matrices.is_bound | matrices.is_shared))[: form.linear_rows])
+    is_open = (matrices.curvature <= 0) & (box.upper - box.lower == np.inf)
+    fragile = endless | (is_open & (np.abs(slope) <= _LEVEL * size))
+    pivots = np.empty((rows.size, 2), np.int32)
+    count = _choose_pivots(matrices.G, rows, play, _LEVEL * size, fragile, pivots)
+    miss = np.abs(at.rows.residual) + at.rows.rounding + at.rows.excess.clip(min=0.0)
+    cost = 0.0
+    if dense and fragile.any():
+        reach = np.minimum(
+            play, np.maximum(np.abs(at.point.y), 1e-3 * np.abs(at.point.y).max(initial=0.0))
+        )
+        doubt = (np.abs(slope) + rounding)[fragile]
+        change = _joint_change(form.G[rows][:, where(fragile)], reach[rows], doubt)
+        if change is not None and (change < play[rows]).all():
+            rounding = (rounding + 2 * (abs(form.G[rows]).T @ change)) * (1 + 2 * EPSILON)
+            slope[fragile], rounding[fragile], cost = 0.0, 0.0, dot(change, miss[rows])
+    cost += _transfer(matrices.G, pivots[:count], play, miss, slope, rounding)
+    cost = form.ranks.sum(cost)
     columns = at.columns._replace(slope=slope, rounding=rounding)
-    return at._replace(columns=columns, objective_rounding=at.objective_rounding + cost)
+    return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
+
+
+def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | None:
+    """Bound the entries of some d with blockᵀd = g, for every |g| ≤ `doubt`, if that is cheap.
+
+    Let C be blockᵀ in scaled units and X an approximate right inverse. If ‖I - CX‖ ≤ 1/4, then CX
+    has an inverse of norm below 2, and X (CX)⁻¹ g is such a d. Entries with more `reach` do more.
+    """
+    used, columns = where(np.diff(block.indptr) > 0), doubt.size
+    if used.size < columns or used.size * columns * (columns + 50) > _MOST_WORK:
+        return None
+    scale = np.where(reach[used] > 0, reach[used], 1.0)
+    C = block[used].toarray().T * scale
+    unit = np.abs(C).max(axis=1)
+    with serial_blas(), np.errstate(all="ignore"):
+        C /= unit[:, None]
+        try:
+            X = np.linalg.solve(C @ C.T, C).T
+        except np.linalg.LinAlgError:
+            return None
+        gain = np.abs(X).sum(axis=1)
+        misfit = np.abs(np.eye(columns) - C @ X).sum(axis=1)
+        misfit += (used.size + 4) * EPSILON * (np.abs(C) @ gain)
+    if not (misfit <= 0.25).all():
+        return None
+    change = np.zeros(reach.size)
+    change[used] = 2 * scale * gain * (doubt / unit).max()
+    return change
 
 
 @kernel
-def _choose_pivots(G: Csr, rows: Index, endless: Mask, pivots: Index) -> int:
-    """Pair columns with rows whose other columns are bounded, or were paired before."""
+def _choose_pivots(
+    G: Csr, rows: Index, play: Vector, least_pull: Vector, fragile: Mask, pivots: Index
+) -> int:
+    """Pair fragile columns with rows whose other columns are sturdy, or were paired before."""
     count = 0
     for sweep in range(_SWEEPS):
         before = count
@@ -37,10 +91,10 @@ def _choose_pivots(G: Csr, rows: Index, endless: Mask, pivots: Index) -> int:
             i = rows[rows.size - 1 - k if sweep % 2 else k]
             found, entry = 0, np.int64(0)
             for p in range(G.indptr[i], G.indptr[i + 1]):
-                if endless[G.indices[p]]:
+                if fragile[G.indices[p]]:
                     found, entry = found + 1, np.int64(p)
-            if found == 1:
-                endless[G.indices[entry]] = False
+            if found == 1 and play[i] * abs(G.data[entry]) > least_pull[G.indices[entry]]:
+                fragile[G.indices[entry]] = False
                 pivots[count, 0], pivots[count, 1] = i, entry
                 count += 1
         if count == before:
@@ -49,12 +103,18 @@ def _choose_pivots(G: Csr, rows: Index, endless: Mask, pivots: Index) -> int:
 
 
 @kernel
-def _transfer(G: Csr, pivots: Index, slope: Vector, rounding: Vector, change: Vector) -> None:
-    up = 1 + 4 * EPSILON
+def _transfer(
+    G: Csr, pivots: Index, play: Vector, miss: Vector, slope: Vector, rounding: Vector
+) -> float:
+    """Level the pivots' columns, last first, and return how far the Lagrangian may fall by it."""
+    up, cost = 1 + 4 * EPSILON, 0.0
     for k in range(len(pivots) - 1, -1, -1):
         i, entry = pivots[k, 0], pivots[k, 1]
         j = G.indices[entry]
-        change[i] = (abs(slope[j]) + rounding[j]) / abs(G.data[entry]) * up
-        for p in range(G.indptr[i], G.indptr[i + 1]):
-            rounding[G.indices[p]] = (rounding[G.indices[p]] + change[i] * abs(G.data[p])) * up
-        slope[j] = rounding[j] = 0.0
+        change = (abs(slope[j]) + rounding[j]) / abs(G.data[entry]) * up
+        if change < play[i]:
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                rounding[G.indices[p]] = (rounding[G.indices[p]] + change * abs(G.data[p])) * up
+            slope[j] = rounding[j] = 0.0
+            cost += change * miss[i]
+    return cost
