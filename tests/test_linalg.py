@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dualdecomp.arrays import canonical, unsigned
-from dualdecomp.linalg.analysis import analyse
+from dualdecomp.linalg.analysis import analyse, analyse_saddle
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import lay_out
 from dualdecomp.linalg.ldl import Ldl
@@ -21,8 +21,9 @@ def saddle(G, H=None):
     return canonical(sp.block_array([[H, G.T], [G, None]])), np.repeat([1.0, -1.0], [n, m])
 
 
-def factorised(matrix, diagonal, **settings):
-    analysis = analyse(graph_of(matrix), **settings)
+def factorised(matrix, diagonal, weak=None, shared=()):
+    weak = np.zeros(diagonal.size, bool) if weak is None else weak
+    analysis = analyse_saddle(graph_of(matrix), weak, np.array(shared, np.int32))
     factor = Ldl(analysis, lay_out(analysis), np.sign(diagonal))
     factor.factorise(matrix.data, diagonal)
     return factor

@@ -4,13 +4,14 @@ Consecutive columns with nearly the same rows form a *supernode*, stored as one 
 last supernode is the *tail*: the coupling rows, or whatever else has filled in.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Unsigned, Vector
+from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import inlined, kernel
 from dualdecomp.linalg.graph import Graph
+from dualdecomp.linalg.leaves import split_off_leaves
 from dualdecomp.linalg.ordering import fill_reducing_order
 
 # Rough nanoseconds. They decide which columns share a panel, and add up to the estimate of work.
@@ -20,13 +21,18 @@ _PER_SCATTER = 0.8
 _PER_COLUMN = 20.0
 _PER_PANEL = 300.0
 
+_NONE = np.zeros(0, np.int32)
+
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """An order of elimination and its supernodes."""
+    """An order of elimination: the leaves, and then the supernodes of the *core* that is left."""
 
     graph: Graph
-    order: Index  #: the node at each position
+    leaves: Index
+    order: Index  #: the node at each position of the core
+    core: Graph  #: in a numbering of its own
+    core_order: Index  #: the order in that numbering
     first: Index  #: the first position of each supernode, with the total at the end
     height: Index  #: the rows of each panel, its diagonal block included
     shared: int  #: if not 0, the tail has this many nodes and is summed over the ranks
@@ -37,17 +43,25 @@ class Analysis:
         """About the memory that a factor takes, with its indices."""
         entries = int(np.diff(self.first).astype(np.int64) @ self.height)
         rows = int(self.height.sum(dtype=np.int64))
-        return 10 * entries + 16 * rows + 6 * self.graph.indices.size + 64 * self.order.size
+        return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * self.graph.nodes
 
 
-def analyse(graph: Graph, weak: Mask | None = None, shared: Index | None = None) -> Analysis:
+def analyse_saddle(graph: Graph, weak: Mask, shared: Index) -> Analysis:
+    """Like `analyse`, but with leaves, which must never have a poor pivot unless they are weak."""
+    leaves, kept, core, weak = split_off_leaves(graph, weak, shared)
+    found = analyse(core, weak, np.searchsorted(kept, shared).astype(np.int32))
+    work = found.work + _PER_COLUMN * leaves.size
+    return replace(found, graph=graph, leaves=leaves, order=kept[found.order], work=work)
+
+
+def analyse(graph: Graph, weak: Mask | None = None, shared: Index = _NONE) -> Analysis:
     """Order a symmetric pattern, keeping the `shared` nodes for the tail, and find its panels."""
     n = graph.nodes
-    shared = np.zeros(0, np.int32) if shared is None else shared
-    order = fill_reducing_order(graph, np.zeros(n, np.bool_) if weak is None else weak, shared)
+    order, tail = fill_reducing_order(graph, np.zeros(n, np.bool_) if weak is None else weak, shared)
+    tail = shared.size or tail
     parent = np.full(n, n, np.int32)
     _find_parents(*graph, order, inverse(order), parent, parent.copy())
-    parent[n - shared.size :] = np.arange(n - shared.size, n) + 1
+    parent[n - tail :] = np.arange(n - tail, n) + 1
 
     place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
     _postorder(parent, size, place)
@@ -58,10 +72,10 @@ def analyse(graph: Graph, weak: Mask | None = None, shared: Index | None = None)
     scratch = np.full((2, n), -1, np.int32)
     roots = np.arange(n + 1, dtype=np.int32)
     _count_rows(*graph, order, inverse(order), parent, size, count, scratch[0], scratch[1], roots)
-    height, work = np.zeros(n, np.int32), np.zeros(1)
-    _form_supernodes(parent, count, shared.size, height, work)
+    height = np.zeros(n, np.int32)
+    work = _form_supernodes(parent, count, max(tail, 1), shared.size > 0, height) if n else 0.0
     first = np.append(height.nonzero()[0], n).astype(np.int32)
-    return Analysis(graph, order, first, height[first[:-1]], shared.size, float(work[0]))
+    return Analysis(graph, _NONE, order, graph, order, first, height[first[:-1]], shared.size, work)
 
 
 def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
@@ -70,7 +84,7 @@ def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
     first = np.append(0, height.cumsum()).astype(np.int32)
     order = np.argsort(component, kind="stable").astype(np.int32)
     work = (_PER_ENTRY / 2 + _PER_DENSE_FLOP / 3 * height) * height * height
-    return Analysis(graph, order, first, height, 0, float(work.sum()))
+    return Analysis(graph, _NONE, order, graph, order, first, height, 0, float(work.sum()))
 
 
 def inverse(order: Index) -> Index:
@@ -159,33 +173,41 @@ def _cost(width: float, height: float) -> float:
     return cost + _PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
 
 
+@inlined
+def _cost_apart(width: int, height: int, tail: int) -> float:
+    """A lone column with many rows is taken to have them in the tail, and to be batched."""
+    cost = _cost(width, height)
+    if width == 1 and height <= tail + 4:
+        cost -= max(_PER_SCATTER * (height - 1) ** 2 / 2 - _PER_DENSE_FLOP * tail**2, 0.0)
+    return cost
+
+
 @kernel
-def _form_supernodes(parent: Index, count: Index, shared: int, height: Index, work: Vector) -> None:
-    """Write each supernode's height at its first column, merging downwards while that pays."""
-    n = parent.size
-    if n == 0:
-        return
-    first, stop = n - max(shared, 1), n  # the supernode that is growing
-    rows, tail = stop - first, n
+def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, height: Index) -> float:
+    """Write each supernode's height at its first column, merging downwards while that pays.
+
+    The tail starts with `tail` columns, and takes no more if it is `closed`. Returns the work.
+    """
+    n, work = parent.size, 0.0
+    first, stop, rows = n - tail, n, tail  # the supernode that is growing
     while first > 0:
         low = first - 1  # the columns from `low` on have nested rows
         while low and parent[low - 1] == low and count[low - 1] == count[low] + 1 > 12:
             low -= 1
         width, joins = first - low, False
-        if parent[first - 1] < stop and not (shared and stop == n):
-            apart = _cost(width, count[low]) + _cost(stop - first, rows)
+        if stop == n:
+            tail = rows
+        if parent[first - 1] < stop and not (closed and stop == n):
+            apart = _cost_apart(width, count[low], tail) + _cost_apart(stop - first, rows, tail)
             joins = _cost(stop - low, rows + width) <= apart
-            if stop == n and width == 1:  # otherwise it is cheaper in a batch with its like
-                joins = count[low] > 0.95 * rows - 2
+            if stop == n and width == 1:
+                joins = count[low] > 0.9 * rows - 2
         if joins:
             rows += width
         else:
-            height[first], tail = rows, (first if stop == n else tail)
-            work[0] += _cost(stop - first, rows)
+            height[first] = rows
+            work += _cost_apart(stop - first, rows, tail)
             stop, rows = first, count[low]
-            if width == 1 and parent[low] >= tail:
-                batched = _PER_DENSE_FLOP * (n - tail) ** 2
-                work[0] -= max(_PER_SCATTER * (rows - 1) ** 2 / 2 - batched, 0.0)
         first = low
     height[0] = rows
-    work[0] += _cost(stop, rows)
+    return work + _cost_apart(stop, rows, tail)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import kernel
+from dualdecomp.compiled import inlined, kernel
 from dualdecomp.linalg.analysis import Analysis, inverse
 
 Offsets = NDArray[np.int64]
@@ -22,33 +22,43 @@ class Layout(NamedTuple):
     rows: Unsigned  #: ascending, and led by the supernode's own columns
     column_start: Offsets  #: where each column of a panel begins among the values
     owner: Unsigned  #: the supernode of each column
-    batched: Mask  #: a lone column that updates only the tail, and much of it
+    batched: Mask  #: a lone column with many rows in the tail, which are applied later
     #: For each supernode, and each later one that it updates, the places in the later panel of
     #: the rows from there on. A factorisation reads this from front to back.
     places: Unsigned
     source: Unsigned  #: the entries of the matrix that lie in the lower triangle
     target: Offsets  #: where they go
+    pairs: Offsets  #: where each two neighbours of a leaf meet
 
 
 def lay_out(analysis: Analysis) -> Layout:
-    graph, order, first = analysis.graph, analysis.order, analysis.first
-    width, height = np.diff(first), analysis.height
-    owner = np.repeat(np.arange(width.size, dtype=np.uint32), width)
+    graph, order, first, height = analysis.graph, analysis.order, analysis.first, analysis.height
+    owner = np.repeat(np.arange(height.size, dtype=np.uint32), np.diff(first))
     row_start, column_start = _offsets(height), _offsets(height[owner])
-    rows, position = np.empty(row_start[-1], np.uint32), inverse(order)
-    parent, seen = np.full((2, width.size), -1, np.int32)
-    _list_rows(*graph, order, position, owner, row_start[:-1].copy(), rows, parent, seen)
+    rows = np.empty(row_start[-1], np.uint32)
+    parent, seen = np.full((2, height.size), -1, np.int32)
+    core_order, filled = analysis.core_order, row_start[:-1].copy()
+    _list_rows(*analysis.core, core_order, inverse(core_order), owner, filled, rows, parent, seen)
 
-    tail = int(width[-1]) if width.size else 0
-    batched = (width == 1) & (parent == width.size - 1) & (height > max(_BATCH_DENSITY * tail, 8))
+    tail = int(height[-1]) if height.size else 0
+    batched = (np.diff(first) == 1) & (height > (many := max(int(_BATCH_DENSITY * tail), 8)))
+    batched[batched] = rows[row_start[1:][batched] - many] >= order.size - tail
     most = (graph.indices.size + order.size) // 2
     layout = Layout(
         *(first.view(np.uint32), row_start, rows, column_start, owner, batched),
         *(np.empty(0, np.uint32), np.empty(most, np.uint32), np.empty(most, np.int64)),
+        pairs=np.empty(3 * analysis.leaves.size, np.int64),
     )
+    position = np.full(graph.nodes, -1, np.int32)
+    position[order] = np.arange(order.size, dtype=np.int32)
     entries = _place_entries(*graph, order, position, layout, np.empty_like(order))
-    layout = layout._replace(source=layout.source[:entries], target=layout.target[:entries])
-    layout = layout._replace(places=np.empty(_place_updates(layout, False), np.uint32))
+    pairs = _place_pairs(*graph, analysis.leaves, position, layout) if analysis.leaves.size else 0
+    layout = layout._replace(
+        source=layout.source[:entries],
+        target=layout.target[:entries],
+        pairs=layout.pairs[:pairs],
+        places=np.empty(_place_updates(layout, False), np.uint32),
+    )
     _place_updates(layout, True)
     return layout
 
@@ -92,7 +102,7 @@ def _list_rows(
 def _place_entries(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, layout: Layout, place: Index
 ) -> int:
-    first, row_start, rows, column_start, _, _, _, source, target = layout
+    first, row_start, rows, column_start, _, _, _, source, target, _ = layout
     entries = 0
     for s in range(first.size - 1):
         for r in range(row_start[s], row_start[s + 1]):
@@ -108,28 +118,56 @@ def _place_entries(
 
 @kernel
 def _place_updates(layout: Layout, write: bool) -> int:
-    first, row_start, rows, _, owner, batched, places, _, _ = layout
+    first, row_start, rows, _, owner, batched, places = layout[:7]
     count = 0
     for s in range(first.size - 1):
-        if batched[s]:
-            continue
         later, stop = -1, row_start[s + 1]
         for r in range(row_start[s] + first[s + 1] - first[s], stop):
+            if batched[s] and rows[r] >= first[-2]:
+                break
             if owner[rows[r]] == later:
                 continue
             later = owner[rows[r]]
-            low = row_start[later]
+            place = 0
             for k in range(stop - r if write else 0):
-                row, high = rows[r + k], row_start[later + 1] - 1
-                if row < first[later + 1]:
-                    low = row_start[later] + row - first[later]
-                while rows[low] < row:  # bisect, trying the very next row first
-                    low += 1
-                    middle = (low + high) // 2
-                    if rows[middle] <= row:
-                        low = middle
-                    else:
-                        high = middle
-                places[count + k] = low - row_start[later]
+                place = _find_row(first, row_start, rows, later, rows[r + k], place)
+                places[count + k] = place
             count += stop - r
     return count
+
+
+@kernel
+def _place_pairs(
+    indptr: Unsigned, indices: Unsigned, leaves: Index, position: Index, layout: Layout
+) -> int:
+    first, row_start, rows, column_start, owner = layout[:5]
+    count = 0
+    for j in leaves:
+        for p in range(indptr[j], indptr[j + 1]):
+            for r in range(indptr[j], p):
+                a, b = position[indices[p]], position[indices[r]]
+                column, row = min(a, b), max(a, b)
+                if column >= 0:
+                    place = _find_row(first, row_start, rows, owner[column], row, 0)
+                    layout.pairs[count] = column_start[column] + place
+                    count += 1
+    return count
+
+
+@inlined
+def _find_row(
+    first: Unsigned, row_start: Offsets, rows: Unsigned, s: int, row: int, least: int
+) -> int:
+    """Return the place of a row in a panel, which is known to be at least `least`."""
+    top = row_start[s]
+    low, high = top + least, row_start[s + 1] - 1
+    if row < first[s + 1]:
+        low = top + row - first[s]
+    while rows[low] < row:  # bisect, trying the very next row first
+        low += 1
+        middle = (low + high) // 2
+        if rows[middle] <= row:
+            low = middle
+        else:
+            high = middle
+    return low - top  # type: ignore[no-any-return]

@@ -16,8 +16,8 @@ _FEW_HUBS = 400  # their order hardly matters, since a dense factor of this size
 _MOST_HUB_LINKS = 5e7
 
 
-def fill_reducing_order(graph: Graph, weak: Mask, last: Index) -> Index:
-    """Return the nodes in the order of elimination, ending with `last`.
+def fill_reducing_order(graph: Graph, weak: Mask, last: Index) -> tuple[Index, int]:
+    """Return the nodes in the order of elimination, ending with `last`, and a size for the tail.
 
     A weak node has next to nothing on its diagonal. It makes a poor pivot until a neighbour has
     been eliminated, so it waits for that where waiting is cheap.
@@ -34,7 +34,8 @@ def fill_reducing_order(graph: Graph, weak: Mask, last: Index) -> Index:
     parts = [queue[: _peel_trees(*graph, core, waiting, np.zeros_like(queue), queue)]]
     if core.any():
         parts.append(minimum_degree(*graph, core, (degree + 8) * waiting))
-    return np.concatenate([*parts, _order_hubs(graph, where(hub), ordinary), last])
+    hubs = _order_hubs(graph, where(hub), ordinary)
+    return np.concatenate([*parts, hubs, last]), hubs.size if hubs.size <= _FEW_HUBS else 0
 
 
 def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
@@ -51,7 +52,7 @@ def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
         return by_degree
     links = csr_array(rows[:, hubs] + touches @ touches.T)
     left = Graph(links.indptr.astype(np.uint32), links.indices.astype(np.uint32))
-    return hubs[fill_reducing_order(left, np.zeros(hubs.size, np.bool_), hubs[:0])]
+    return hubs[fill_reducing_order(left, np.zeros(hubs.size, np.bool_), hubs[:0])[0]]
 
 
 @kernel

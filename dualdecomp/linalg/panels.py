@@ -33,17 +33,17 @@ class Numbers(NamedTuple):
 
 
 @kernel
-def assemble(
-    layout: Layout, numbers: Numbers, order: Unsigned, entries: Vector, diagonal: Vector
-) -> None:
-    first, _, _, column_start, owner, _, _, source, target = layout
+def assemble(layout: Layout, numbers: Numbers, entries: Vector, diagonal: Vector) -> None:
+    first, column_start, owner = layout.first, layout.column_start, layout.owner
+    source, target = layout.source, layout.target
     values = numbers.values
     for k in range(source.size):
-        values[u(target[k])] = entries[source[k]]
-    for j in range(order.size):
+        values[u(target[k])] += entries[source[k]]
+    for j in range(diagonal.size):
         at = u(column_start[j] + j - first[owner[j]])
-        values[at] += diagonal[order[j]]
-        numbers.mass[j], numbers.repaired[j] = abs(values[at]), False
+        values[at] += diagonal[j]
+        numbers.mass[j] = max(numbers.mass[j], abs(values[at]))
+        numbers.repaired[j] = False
 
 
 @inlined
@@ -57,7 +57,7 @@ def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> 
 @vector_kernel
 def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
     """Factorise a range of supernodes, which starts at the first or holds only the tail."""
-    first, row_start, rows, column_start, owner, batched, places, _, _ = layout
+    first, row_start, rows, column_start, owner, batched, places = layout[:7]
     values, sign, mass, repaired, _, product = numbers
     cursor = 0
     for s in range(begin, end):
@@ -69,8 +69,10 @@ def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
         else:
             values[u(at)] = 1 / _pivot(values[u(at)], sign, mass, repaired, j)
         later, shift, strip = -1, 0, width
-        for c in range(width, width if batched[u(s)] else height):
+        for c in range(width, height):
             column = rows[u(top + c)]
+            if batched[u(s)] and column >= first[-2]:
+                break
             if owner[column] != later:
                 later, shift = owner[column], cursor - c
                 cursor += height - c
@@ -135,8 +137,8 @@ def _multiply(
 
 @vector_kernel
 def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
-    """Scale the batched columns, and subtract their outer products from the tail in strips."""
-    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    """Scale what the batched columns have in the tail, and subtract its outer products."""
+    first, row_start, rows, column_start = layout[:4]
     values, _, mass, _, scaled, plain = numbers
     tail = signed(first[-2])
     size = first[-1] - tail
@@ -149,6 +151,8 @@ def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
             top, at = row_start[s], column_start[first[s]]
             for r in range(1, row_start[s + 1] - top):
                 row, entry = rows[u(top + r)], values[u(at + r)]
+                if row < tail:
+                    continue
                 values[u(at + r)] = factor = entry * values[u(at)]
                 plain[u(k * size + row - tail)], scaled[u(k * size + row - tail)] = factor, entry
                 mass[row] += abs(factor * entry)
@@ -161,7 +165,7 @@ def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
 @vector_kernel
 def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int, end: int) -> None:
     """Apply (L D)⁻¹ for a range of supernodes."""
-    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    first, row_start, rows, column_start = layout[:4]
     for s in range(begin, end):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]
@@ -186,7 +190,7 @@ def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int,
 @vector_kernel
 def backward(layout: Layout, values: Vector, x: Vector, room: Vector) -> None:
     """Apply L⁻ᵀ."""
-    first, row_start, rows, column_start, _, _, _, _, _ = layout
+    first, row_start, rows, column_start = layout[:4]
     for s in range(first.size - 2, -1, -1):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from dualdecomp.arrays import Mask, Vector
-from dualdecomp.linalg.analysis import analyse
+from dualdecomp.linalg.analysis import analyse_saddle
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import Layout, lay_out
 from dualdecomp.linalg.ldl import Ldl
@@ -43,7 +43,7 @@ class Pattern:
             graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
             self.origin = whole.data  #: of each entry, among those of the saddle and the cones
             weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
-        self.analysis = analyse(graph, weak, saddle.shared)
+        self.analysis = analyse_saddle(graph, weak, saddle.shared)
 
     @functools.cached_property
     def layout(self) -> Layout:
