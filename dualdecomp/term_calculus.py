@@ -36,7 +36,7 @@ def with_slope(terms: Terms, slope: Vector) -> Vector:
         for kind in _kinds(terms):
             own = terms.kind == kind
             u[own] = _invert(kind, t[own], terms.parameter[own])
-    return (u - terms.shift) / terms.scale
+    return np.asarray((u - terms.shift) / terms.scale)
 
 
 def _kinds(terms: Terms) -> list[Term]:

@@ -4,10 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.form import Cone, Cones
+from dualdecomp.terms import Term, Terms
 from reference import make_form, objective
 
 
-def planted(seed, n=30, m=20, rank=0, cones=(), density=0.3, spread=0):
+def planted(seed, n=30, m=20, rank=0, cones=(), terms=(), density=0.3, spread=0):
     """Return a form and its optimal value. `spread` rescales everything by up to 10**spread."""
     rng = np.random.default_rng(seed)
     pairs = [_complementary(rng, kind) for kind in cones]
@@ -19,7 +20,8 @@ def planted(seed, n=30, m=20, rank=0, cones=(), density=0.3, spread=0):
     H, x = root.T @ root, rng.normal(size=n)
     lower, upper, bound_prices = _limits(rng, x)
     row_lower, row_upper, prices = _limits(rng, G[:m] @ x)
-    q = -(H @ x + G.T @ np.r_[prices, z] + bound_prices)
+    smooth, values, slopes = _terms(rng, terms, x, lower, upper)
+    q = -(H @ x + G.T @ np.r_[prices, z] + bound_prices + slopes)
 
     sizes = [pair[0].size for pair in pairs]
     column, row = 10 ** rng.uniform(-spread, spread, n), 10 ** rng.uniform(-spread, spread, m)
@@ -33,13 +35,48 @@ def planted(seed, n=30, m=20, rank=0, cones=(), density=0.3, spread=0):
         np.r_[row_upper, G[m:] @ x + s] * row,
         lower / column,
         upper / column,
+        terms=smooth and smooth._replace(weight=cost * smooth.weight, scale=smooth.scale * column),
         cones=Cones(
             np.array(cones, np.uint8),
             np.cumsum([0, *sizes], dtype=np.int32),
             np.array([pair[2] for pair in pairs]),
         ),
     )
-    return form, objective(form, x / column)
+    return form, objective(form, x / column) + cost * values.sum()
+
+
+def total_cost(form, x):
+    if form.terms is None:
+        return objective(form, x)
+    kind, weight, scale, shift, p = form.terms
+    return objective(form, x) + weight @ phi(kind, scale * x + shift, p)
+
+
+def phi(kind, u, p):
+    """Evaluate the terms from their definitions, for complex arguments too."""
+    with np.errstate(all="ignore"):
+        power = np.where((p > 0) & (p < 1), -1, 1) * u**p
+        return np.choose(
+            kind, [0 * u, -np.log(u), np.exp(u), u * np.log(u), np.log(1 + np.exp(u)), power]
+        )
+
+
+def _terms(rng, kinds, x, lower, upper):
+    """Draw terms, and narrow the bounds to their domains."""
+    if not kinds:
+        return None, np.zeros(x.size), np.zeros(x.size)
+    kind = rng.choice([*kinds, *kinds, Term.NONE], x.size).astype(np.uint8)
+    edged = np.isin(kind, [Term.NEG_LOG, Term.NEG_ENTROPY, Term.POWER])
+    u = np.where(edged, rng.lognormal(0, 1.5, x.size), rng.normal(0, 3, x.size))
+    scale, p = rng.choice([-2.0, 0.3, 1.0], x.size), rng.choice([-2, -1, 0.5, 1.5, 4], x.size)
+    np.maximum(lower, x - u / scale, out=lower, where=edged & (scale > 0))
+    np.minimum(upper, x - u / scale, out=upper, where=edged & (scale < 0))
+    terms = Terms(kind, rng.lognormal(size=x.size), scale, u - scale * x, p)
+    return (
+        terms,
+        terms.weight * phi(kind, u, p),
+        terms.weight * phi(kind, u + 1e-30j * scale, p).imag * 1e30,
+    )
 
 
 def _limits(rng, value):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, kernel
+from dualdecomp.compiled import lean_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
 from dualdecomp.linalg.ordering import fill_reducing_order
@@ -57,7 +57,9 @@ def analyse_saddle(graph: Graph, weak: Mask, shared: Index) -> Analysis:
 def analyse(graph: Graph, weak: Mask | None = None, shared: Index = _NONE) -> Analysis:
     """Order a symmetric pattern, keeping the `shared` nodes for the tail, and find its panels."""
     n = graph.nodes
-    order, tail = fill_reducing_order(graph, np.zeros(n, np.bool_) if weak is None else weak, shared)
+    order, tail = fill_reducing_order(
+        graph, np.zeros(n, np.bool_) if weak is None else weak, shared
+    )
     tail = shared.size or tail
     parent = np.full(n, n, np.int32)
     _find_parents(*graph, order, inverse(order), parent, parent.copy())
@@ -93,7 +95,7 @@ def inverse(order: Index) -> Index:
     return position
 
 
-@kernel
+@lean_kernel
 def _find_parents(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, parent: Index, root: Index
 ) -> None:
@@ -109,7 +111,7 @@ def _find_parents(
                 j = above
 
 
-@kernel
+@lean_kernel
 def _postorder(parent: Index, size: Index, place: Index) -> None:
     """Renumber the tree so that each subtree is contiguous, and siblings keep their order."""
     n = parent.size
@@ -123,7 +125,7 @@ def _postorder(parent: Index, size: Index, place: Index) -> None:
         place[j] += size[j] - 1
 
 
-@kernel
+@lean_kernel
 def _count_rows(
     indptr: Unsigned,
     indices: Unsigned,
@@ -163,7 +165,7 @@ def _count_rows(
         count[parent[j]] += count[j]
 
 
-@inlined
+@lean_kernel
 def _cost(width: float, height: float) -> float:
     below = height - width
     cost = _PER_ENTRY * width * (height - width / 2) + _PER_SCATTER * below * below / 2
@@ -173,7 +175,7 @@ def _cost(width: float, height: float) -> float:
     return cost + _PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
 
 
-@inlined
+@lean_kernel
 def _cost_apart(width: int, height: int, tail: int) -> float:
     """A lone column with many rows is taken to have them in the tail, and to be batched."""
     cost = _cost(width, height)
@@ -182,7 +184,7 @@ def _cost_apart(width: int, height: int, tail: int) -> float:
     return cost
 
 
-@kernel
+@lean_kernel
 def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, height: Index) -> float:
     """Write each supernode's height at its first column, merging downwards while that pays.
 

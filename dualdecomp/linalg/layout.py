@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, kernel
+from dualdecomp.compiled import lean_kernel
 from dualdecomp.linalg.analysis import Analysis, inverse
 
 Offsets = NDArray[np.int64]
@@ -69,7 +69,7 @@ def _offsets(sizes: Index) -> Offsets:
     return offsets
 
 
-@kernel
+@lean_kernel
 def _list_rows(
     indptr: Unsigned,
     indices: Unsigned,
@@ -98,7 +98,7 @@ def _list_rows(
                     s = parent[s]
 
 
-@kernel
+@lean_kernel
 def _place_entries(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, layout: Layout, place: Index
 ) -> int:
@@ -116,7 +116,7 @@ def _place_entries(
     return entries
 
 
-@kernel
+@lean_kernel
 def _place_updates(layout: Layout, write: bool) -> int:
     first, row_start, rows, _, owner, batched, places = layout[:7]
     count = 0
@@ -136,7 +136,7 @@ def _place_updates(layout: Layout, write: bool) -> int:
     return count
 
 
-@kernel
+@lean_kernel
 def _place_pairs(
     indptr: Unsigned, indices: Unsigned, leaves: Index, position: Index, layout: Layout
 ) -> int:
@@ -154,7 +154,7 @@ def _place_pairs(
     return count
 
 
-@inlined
+@lean_kernel
 def _find_row(
     first: Unsigned, row_start: Offsets, rows: Unsigned, s: int, row: int, least: int
 ) -> int:
@@ -170,4 +170,4 @@ def _find_row(
             low = middle
         else:
             high = middle
-    return low - top  # type: ignore[no-any-return]
+    return int(low - top)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Mask, Unsigned, Vector
-from dualdecomp.compiled import inlined, kernel, vector_kernel
+from dualdecomp.compiled import inlined, lean_kernel
 from dualdecomp.linalg.blas import gemm
 from dualdecomp.linalg.layout import Layout
 
@@ -32,7 +32,7 @@ class Numbers(NamedTuple):
     product: Vector  #: room for a strip of an update
 
 
-@kernel
+@lean_kernel
 def assemble(layout: Layout, numbers: Numbers, entries: Vector, diagonal: Vector) -> None:
     first, column_start, owner = layout.first, layout.column_start, layout.owner
     source, target = layout.source, layout.target
@@ -54,7 +54,7 @@ def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> 
     return float(sign[j] * max(abs(value), _REPAIR * mass[j], 1e-100))
 
 
-@vector_kernel
+@lean_kernel
 def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
     """Factorise a range of supernodes, which starts at the first or holds only the tail."""
     first, row_start, rows, column_start, owner, batched, places = layout[:7]
@@ -93,7 +93,7 @@ def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
                 values[u(into + places[u(shift + r)])] += product[u(update + r)]
 
 
-@vector_kernel
+@lean_kernel
 def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int) -> None:
     values, sign, mass, repaired, _, _ = numbers
     for c in range(width):
@@ -117,7 +117,7 @@ def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int)
                 _multiply(numbers, at, height, done - span, done, low, min(low + STRIP, stop), True)
 
 
-@vector_kernel
+@lean_kernel
 def _multiply(
     numbers: Numbers, at: int, height: int, begin: int, end: int, low: int, high: int, inside: bool
 ) -> None:
@@ -135,7 +135,7 @@ def _multiply(
         gemm(shape, left, (scaled, 0, count), 0.0, (numbers.product, 0, height - low))
 
 
-@vector_kernel
+@lean_kernel
 def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
     """Scale what the batched columns have in the tail, and subtract its outer products."""
     first, row_start, rows, column_start = layout[:4]
@@ -162,7 +162,7 @@ def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
             gemm(shape, (plain, c, size), (scaled, c, size), 1.0, corner)
 
 
-@vector_kernel
+@lean_kernel
 def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int, end: int) -> None:
     """Apply (L D)⁻¹ for a range of supernodes."""
     first, row_start, rows, column_start = layout[:4]
@@ -187,7 +187,7 @@ def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int,
             x[rows[u(top + r)]] = room[r]
 
 
-@vector_kernel
+@lean_kernel
 def backward(layout: Layout, values: Vector, x: Vector, room: Vector) -> None:
     """Apply L⁻ᵀ."""
     first, row_start, rows, column_start = layout[:4]

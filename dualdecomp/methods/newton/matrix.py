@@ -4,13 +4,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
-from dualdecomp.compiled import kernel
+from dualdecomp.compiled import lean_kernel
 from dualdecomp.form import Form
-from dualdecomp.methods.newton.tune import T
 from dualdecomp.threads import run_chunks
 
 _CHUNK = 500_000  # entries that are worth a thread
-_PASSES = 4
+#: One for each pass. The later passes no longer heed entries this many times below the largest.
+_SPREADS = (np.inf, np.inf, 1e4, 1e4, 1.0)
 
 
 class Saddle:
@@ -59,37 +59,47 @@ class Saddle:
 
         H counts only against itself, so the result does not depend on the objective's units.
         """
-        n, scale = self.columns, np.ones(self.nodes)
-        for spread in [np.inf, np.inf] + [T.spread] * int(T.passes) + [1.0]:
-            self._balance(form, scale, slice(n, self.nodes), spread)
-            largest = self._balance(form, scale, slice(0, n), spread)
+        scale = np.ones(self.nodes)
+        for spread in _SPREADS:
+            self._balance_rows(form, scale, spread)
+            largest, smallest = self._extremes(0, self.columns, scale)
+            _balance(largest, smallest, spread, scale[: self.columns])
         curved = self.curvature.nonzero()[0]
         stiffness = np.log(abs(self.curvature[curved])) / 2 + np.log(scale[curved])
         total, count = self.ranks.sum(np.array([stiffness.sum(), curved.size]))
         if count:  # a stiff column moves little, however small its entries in G are
             excess = stiffness - total / count
             scale[curved] /= np.exp(np.where(largest[curved] > 0, np.maximum(excess, 0), excess))
-            self._balance(form, scale, slice(n, self.nodes), 1.0)
+            self._balance_rows(form, scale, 1.0)
         return scale
 
-    def _balance(self, form: Form, scale: Vector, nodes: slice, spread: float) -> Vector:
-        """Scale all rows or all columns, ignoring entries `spread` times below the largest."""
-        largest, smallest = np.empty(self.nodes), np.empty(self.nodes)
-        _find_extremes(self.rows, self.columns, nodes.start, nodes.stop, scale, largest, smallest)
-        if nodes.start == self.columns and self.shared.size:
-            largest[self.shared] = self.ranks.max(largest[self.shared])
-            smallest[self.shared] = self.ranks.min(smallest[self.shared])
-        if nodes.start == self.columns and form.cones.rows:  # one factor keeps a cone's shape
-            cones, start = slice(self.nodes - form.cones.rows, None), form.cones.start
+    def _balance_rows(self, form: Form, scale: Vector, spread: float) -> None:
+        largest, smallest = self._extremes(self.columns, self.nodes, scale)
+        if form.shared.size:
+            largest[form.shared] = self.ranks.max(largest[form.shared])
+            smallest[form.shared] = self.ranks.min(smallest[form.shared])
+        if form.cones.rows:  # a cone keeps its shape only under a single factor
+            rows, start = slice(form.linear_rows, None), form.cones.start
             for extreme, pick in (largest, np.maximum), (smallest, np.minimum):
-                extreme[cones] = pick.reduceat(extreme[cones], start[:-1]).repeat(np.diff(start))
-        high = largest[nodes]
-        low = np.minimum(np.maximum(smallest[nodes], high / spread), high)
-        np.divide(1.0, np.sqrt(high * low), out=scale[nodes], where=high * low > 0)
-        return high
+                extreme[rows] = pick.reduceat(extreme[rows], start[:-1]).repeat(np.diff(start))
+        _balance(largest, smallest, spread, scale[self.columns :])
+
+    def _extremes(self, first: int, stop: int, scale: Vector) -> tuple[Vector, Vector]:
+        """Return the largest and smallest entries of G at these nodes, scaled from the far side."""
+        largest, smallest = np.empty(stop - first), np.empty(stop - first)
+        _find_extremes(self.rows, self.columns, first, stop, scale, largest, smallest)
+        return largest, smallest
 
 
-@kernel
+@lean_kernel
+def _balance(largest: Vector, smallest: Vector, spread: float, scale: Vector) -> None:
+    for i in range(scale.size):
+        if largest[i] > 0:
+            low = min(max(smallest[i], largest[i] / spread), largest[i])
+            scale[i] = 1 / (np.sqrt(largest[i]) * np.sqrt(low))
+
+
+@lean_kernel
 def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
     n = diagonal.size
     for j in range(n):
@@ -107,7 +117,7 @@ def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
             filled[j] += 1
 
 
-@kernel
+@lean_kernel
 def _find_extremes(
     K: Csr, n: int, first: int, stop: int, scale: Vector, largest: Vector, smallest: Vector
 ) -> None:
@@ -118,17 +128,17 @@ def _find_extremes(
                 break
             size = abs(K.data[p]) * scale[K.indices[p]]
             high, low = max(high, size), min(low, size)
-        largest[i], smallest[i] = high, low
+        largest[i - first], smallest[i - first] = high, low
 
 
-@kernel
+@lean_kernel
 def _rescale(K: Csr, scale: Vector) -> None:
     for i in range(scale.size):
         for p in range(K.indptr[i], K.indptr[i + 1]):
             K.data[p] *= scale[i] * scale[K.indices[p]]
 
 
-@kernel
+@lean_kernel
 def _multiply(
     first: int, stop: int, edges: Index, K: Csr, w: Vector, out: Vector, size: Vector
 ) -> None:

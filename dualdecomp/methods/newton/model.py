@@ -12,6 +12,14 @@ from dualdecomp.methods.newton.sides import Pairs, find_sides
 from dualdecomp.methods.newton.smooth import SmoothCosts
 
 _HUGE = 1e19  # a limit from here on stands for none
+PINNED = 1e60  # on the diagonal, this keeps a node from moving
+
+
+class Units(NamedTuple):
+    """Typical sizes of a value and of a multiplier."""
+
+    primal: float
+    dual: float
 
 
 class Iterate(NamedTuple):
@@ -51,11 +59,21 @@ class Model:
         self.weak[:n] = (lower[:n] == -np.inf) & (upper[:n] == np.inf) & (saddle.curvature == 0)
         self.weak[self.smooth.columns] = False
         self.degree = form.ranks.sum(float(self.sides.counted.sum())) + self.cones.degree
-        self.is_linear = form.ranks.all(not (form.H.nnz or self.smooth))
+        #: The multipliers may take a step of another length than x.
+        self.has_two_steps = not (self.cones or self.smooth)
+
+    def origin(self, margin: float | None = None) -> Vector:
+        """Return y = 0, and x as near 0 as its box and a margin to the terms' edges allow."""
+        w, own = np.zeros(self.lower.size).clip(self.lower, self.upper), self.smooth.columns
+        w[self.columns :] = 0.0
+        if self.smooth:
+            w[own] = self.smooth.inside(w[own], self.lower[own], self.upper[own], margin)
+        return w
 
     def moved(self, at: Iterate, step: Iterate, primal: float, dual: float) -> Iterate:
         w = step.w * primal
         np.multiply(step.w[self.columns :], dual, out=w[self.columns :])
         w += at.w
+        w[self.fixed] = self.lower[self.fixed]
         sides = Pairs(at.sides.s + primal * step.sides.s, at.sides.z + dual * step.sides.z)
         return Iterate(w, sides, Pairs(at.cones.s + primal * step.cones.s, w[self.cones.nodes]))

@@ -2,7 +2,7 @@
 
 import math
 
-from dualdecomp.methods.newton.linearisation import Linearisation
+from dualdecomp.methods.newton.residuals import Residuals
 
 _NEAR = 1e-7  # from this error on, a few idle steps mean that rounding has taken over
 _USABLE = 1e-3  # an iterate this good is worth going back to; a diverging one may be a certificate
@@ -17,7 +17,7 @@ class Progress:
     itself, and the shares of the first residuals that the step lengths have left.
     """
 
-    def __init__(self, first: Linearisation) -> None:
+    def __init__(self, first: Residuals) -> None:
         self.here = self._best = first
         self.stalled = first.error == math.inf
         self._units = first.units
@@ -25,7 +25,7 @@ class Progress:
         self._primal_left = self._dual_left = 1.0
         self._idle = 0
 
-    def record(self, there: Linearisation, primal: float, dual: float) -> None:
+    def record(self, there: Residuals, primal: float, dual: float) -> None:
         """Move on to an iterate that was reached with the given step lengths."""
         growth = max(now / then for now, then in zip(there.units, self._units, strict=True))
         lost = not (there.error < math.inf and growth < _RUNAWAY)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Mask, Unsigned, Vector
-from dualdecomp.compiled import kernel, vector_kernel
+from dualdecomp.arrays import EPSILON, Mask, Unsigned, Vector
+from dualdecomp.compiled import kernel, lean_kernel
 
 
 class Sides(NamedTuple):
@@ -43,52 +43,87 @@ def add_multipliers(sides: Sides, at: Pairs, multiplier: Vector, stiffness: Vect
 
 @kernel
 def find_residuals(
-    sides: Sides, at: Pairs, value: Vector, size: Vector, residual: Vector
+    sides: Sides,
+    at: Pairs,
+    columns: int,
+    x: Vector,
+    activity: Vector,
+    size: Vector,
+    floor: float,
+    residual: Vector,
 ) -> tuple[float, float, float]:
     """Return the worst residual against its terms, sᵀz, and the residuals weighted by z."""
-    worst, gap, priced = 0.0, 0.0, 0.0
+    worst = gap = price = 0.0
     for k in range(residual.size):
         i, limit = sides.node[k], sides.limit[k]
-        residual[k] = (sides.sign[k] * value[i] - limit) + at.s[k]
-        terms = size[i] + abs(limit)
-        if abs(residual[k]) < 2e-16 * terms:
-            residual[k] = 0.0
-        if abs(residual[k]) > worst * terms:
-            worst = abs(residual[k]) / terms
+        value, terms = (x[i], abs(x[i]) + floor) if i < columns else (activity[i], size[i])
+        terms += abs(limit)
+        excess = (sides.sign[k] * value - limit) + at.s[k]
+        # A tiny slack must not chase what is only the rounding of its row.
+        residual[k] = excess if abs(excess) > EPSILON * terms else 0.0
+        if abs(excess) > worst * terms:
+            worst = abs(excess) / terms
         gap += sides.counted[k] * at.z[k] * at.s[k]
-        priced += sides.counted[k] * at.z[k] * max(abs(residual[k]) - 4e-16 * terms, 0.0)
-    return worst, gap, priced
+        price += sides.counted[k] * at.z[k] * max(abs(excess) - 2 * EPSILON * terms, 0.0)
+    return worst, gap, price
 
 
 @kernel
-def add_pull(sides: Sides, at: Pairs, residual: Vector, excess: Vector, pull: Vector) -> None:
-    """Add up the change in each node's multiplier that would come with no change in its value.
-
-    The step is to lower each product s z by `excess`, to first order.
-    """
+def subtract_pull(
+    sides: Sides, at: Pairs, residual: Vector, share: float, excess: Vector, right: Vector
+) -> None:
+    """Subtract the change in each node's multiplier that comes with no change in its value."""
     for k in range(residual.size):
-        pull[sides.node[k]] += sides.sign[k] * (at.z[k] * residual[k] - excess[k]) / at.s[k]
+        pull = (share * residual[k] * at.z[k] - excess[k]) / at.s[k]
+        right[sides.node[k]] -= sides.sign[k] * pull
 
 
 @kernel
 def follow(
-    sides: Sides, at: Pairs, residual: Vector, excess: Vector, change: Vector, step: Pairs
+    sides: Sides,
+    at: Pairs,
+    residual: Vector,
+    share: float,
+    excess: Vector,
+    change: Vector,
+    step: Pairs,
 ) -> tuple[float, float]:
     """Find the steps that go with a change in the values, and the fastest relative falls."""
-    fall_s, fall_z = 0.0, 0.0
+    fall_s = fall_z = 0.0
     for k in range(residual.size):
-        step.s[k] = ds = -residual[k] - sides.sign[k] * change[sides.node[k]]
-        step.z[k] = dz = -(excess[k] + at.z[k] * ds) / at.s[k]
-        if -ds > fall_s * at.s[k]:
-            fall_s = -ds / at.s[k]
-        if -dz > fall_z * at.z[k]:
-            fall_z = -dz / at.z[k]
+        s, z = at.s[k], at.z[k]
+        step.s[k] = ds = -share * residual[k] - sides.sign[k] * change[sides.node[k]]
+        step.z[k] = dz = -(excess[k] + z * ds) / s
+        if -ds > fall_s * s:
+            fall_s = -ds / s
+        if -dz > fall_z * z:
+            fall_z = -dz / z
     return fall_s, fall_z
 
 
-@vector_kernel
+@lean_kernel
 def gap_after(counted: Vector, at: Pairs, step: Pairs, primal: float, dual: float) -> float:
     gap = 0.0
     for k in range(counted.size):
         gap += counted[k] * (at.s[k] + primal * step.s[k]) * (at.z[k] + dual * step.z[k])
     return gap
+
+
+@lean_kernel
+def aim_at(
+    at: Pairs, step: Pairs, trust: float, target: float, far_s: float, far_z: float, excess: Vector
+) -> None:
+    """Add a predicted step's second-order term, and take off a target that fades when far out."""
+    for k in range(excess.size):
+        fading = max(1 - at.s[k] / far_s - at.z[k] / far_z, 0.0)
+        excess[k] += trust * step.s[k] * step.z[k] - fading * target
+
+
+@lean_kernel
+def pull_in(
+    at: Pairs, step: Pairs, primal: float, dual: float, target: float, excess: Vector
+) -> None:
+    """Add what a step would leave of each product beyond a factor of ten around the target."""
+    for k in range(excess.size):
+        product = (at.s[k] + primal * step.s[k]) * (at.z[k] + dual * step.z[k])
+        excess[k] += min(product - min(max(product, 0.1 * target), 10 * target), 10 * target)

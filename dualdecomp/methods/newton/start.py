@@ -3,73 +3,82 @@
 Every size in it comes from the data, so it follows a change of the units of x or of the objective.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dualdecomp.arrays import Vector
-from dualdecomp.methods.newton.model import Iterate, Model
+from dualdecomp.methods.newton.model import PINNED, Iterate, Model, Units
 from dualdecomp.methods.newton.sides import Pairs
 from dualdecomp.methods.newton.system import System
-from dualdecomp.methods.newton.tune import T
-
-PINNED = 1e60  # on the diagonal, this keeps a node from moving
-
-
-class Units(NamedTuple):
-    """Typical sizes of a value and of a multiplier."""
-
-    primal: float
-    dual: float
 
 
 def first_iterate(model: Model, system: System) -> tuple[Iterate, Units]:
-    n, sides, cones, smooth = model.columns, model.sides, model.cones, model.smooth
-    w = np.zeros(model.saddle.nodes)
-    w[:n] = np.clip(0.0, model.lower[:n], model.upper[:n])
-    own = smooth.columns
-    if smooth:
-        w[own] = smooth.inside(w[own], model.lower[own], model.upper[own], smooth.unit())
-    value, gradient, curvature = _evaluate(model, w)
-    aim = np.clip(value, model.lower, model.upper)
-    aim[cones.nodes] = model.upper[cones.nodes]
-    units = _guess_units(model, value, aim, gradient)
-
-    # Minimise the objective plus springs that hold each node near a value within its limits.
-    spring = units.dual / units.primal
-    narrow = (model.upper - model.lower < T.narrow * units.primal).nonzero()[0]
-    aim[narrow] = (model.lower[narrow] + model.upper[narrow]) / 2
-    diagonal = np.full(w.size, -1 / spring)
-    diagonal[:n] = np.where(model.weak[:n], T.free * spring, spring) + curvature
-    diagonal[model.equalities] = diagonal[cones.nodes] = 0.0
-    diagonal[model.fixed] = PINNED
-    right = aim - value
-    right[:n] = spring * right[:n] - gradient
-    cones.rescale(Pairs(units.primal * cones.centre, units.dual * cones.centre))
-    system.factorise(diagonal, np.repeat([0.0, -1e-8 / spring], [n, w.size - n]))
-    step = system.solve(right)
-    if model.ranks.all(bool(np.isfinite(step).all())):
-        w += step
-    w[model.fixed] = model.lower[model.fixed]
-
+    w, units = _guess_units(model)
+    aim = _solve_least_squares(model, system, w, units)
+    sides, cones, smooth, own = model.sides, model.cones, model.smooth, model.smooth.columns
     value = _evaluate(model, w)[0]
     s = sides.limit - sides.sign * value[sides.node]
-    z = sides.sign * spring * (value - aim)[sides.node]
+    z = sides.sign * units.dual / units.primal * (value - aim)[sides.node]
+    least_s = max(units.primal, 0.3 * model.ranks.max(float(-s.min(initial=0.0))))
+    least_z = max(units.dual, 0.3 * model.ranks.max(float(z.max(initial=0.0))))
+
     cone_s, cone_z = (aim - value)[cones.nodes], w[cones.nodes]
-    least_s, least_z = (_push(model, *both) for both in ((-s, units.primal), (z, units.dual)))
     if cones:
         least_s = max(least_s, 2 * _depth(model, cone_s, units.primal, False))
         least_z = max(least_z, 2 * _depth(model, cone_z, units.dual, True))
         cone_s += least_s * cones.centre
         cone_z += least_z * cones.centre
-    width = (model.upper - model.lower)[sides.node]
-    s = np.maximum(s, np.minimum(least_s, T.width * width))
+    s = np.maximum(s, np.minimum(least_s, (model.upper - model.lower)[sides.node] / 2))
     if smooth:
         w[own] = smooth.inside(w[own], model.lower[own], model.upper[own], least_s)
         exact = np.isin(sides.node, own)  # so that x stays within the term's domain
         s[exact] = sides.limit[exact] - sides.sign[exact] * w[sides.node[exact]]
-    z = np.minimum(np.maximum(z, least_z), T.far * least_s * least_z / s)
+    z = np.minimum(np.maximum(z, least_z), 10 * least_s * least_z / s)
     return Iterate(w, Pairs(s, z), Pairs(cone_s, cone_z)), Units(least_s, least_z)
+
+
+def _guess_units(model: Model) -> tuple[Vector, Units]:
+    """Guess generously: a start that is too large costs a few steps, and a small one dozens."""
+    sides, w, diagonal = model.sides, model.origin(0.0), model.saddle.curvature
+    value, gradient, _ = _evaluate(model, w)
+    gradient[model.smooth.columns] = 0.0  # on the edge of a domain it means nothing
+    slope, curvature = _mean(model, gradient), _mean(model, diagonal)
+    violation = _mean(model, (_nearest(model, value) - value) * model.saddle.counted)
+    distance = (sides.limit - sides.sign * value[sides.node]) * sides.counted
+    room = _mean(model, distance, geometric=True)
+    if slope and curvature and (model.ranks.all(bool(diagonal.all())) or not room):
+        room = min(room or np.inf, slope / curvature)
+    is_telling = violation > 1e-9 * room
+    primal = (max(violation, min(room, 1e3 * violation)) if is_telling else room) or 1.0
+    if model.smooth:
+        w = model.origin(primal)
+        slope = _mean(model, _evaluate(model, w)[1])
+    return w, Units(primal, max(slope, curvature * primal) or 1.0)
+
+
+def _solve_least_squares(model: Model, system: System, w: Vector, units: Units) -> Vector:
+    """Move w to minimise the objective plus springs that tie each node to a value in its limits.
+
+    Returns those values.
+    """
+    n, cones, spring = model.columns, model.cones, units.dual / units.primal
+    value, gradient, curvature = _evaluate(model, w)
+    aim = _nearest(model, value)
+    narrow = (model.upper - model.lower < 10 * units.primal).nonzero()[0]
+    aim[narrow] = (model.lower[narrow] + model.upper[narrow]) / 2
+    diagonal = np.full(w.size, -1 / spring)
+    diagonal[:n] = np.where(model.weak[:n], 0.01 * spring, spring) + curvature
+    diagonal[model.equalities] = -1e-8 / spring
+    diagonal[cones.nodes] = 0.0
+    diagonal[model.fixed] = PINNED
+    right = aim - value
+    right[:n] = spring * right[:n] - gradient
+    cones.rescale(Pairs(units.primal * cones.centre, units.dual * cones.centre))
+    system.factorise(diagonal, np.zeros(w.size))
+    step = system.solve(right)
+    step[model.fixed] = 0.0
+    if model.ranks.all(bool(np.isfinite(step).all())):
+        w += step
+    return aim
 
 
 def _evaluate(model: Model, w: Vector) -> tuple[Vector, Vector, Vector]:
@@ -85,18 +94,11 @@ def _evaluate(model: Model, w: Vector) -> tuple[Vector, Vector, Vector]:
     return value, gradient, curvature
 
 
-def _guess_units(model: Model, value: Vector, aim: Vector, gradient: Vector) -> Units:
-    """Guess generously: a start that is too large costs a few steps, and a small one dozens."""
-    sides = model.sides
-    slope, curvature = _mean(model, gradient), _mean(model, model.saddle.curvature)
-    violation = _mean(model, (aim - value) * model.saddle.counted)
-    room = _mean(model, (sides.limit - sides.sign * value[sides.node]) * sides.counted, True)
-    if slope and curvature and (model.ranks.all(bool(model.saddle.curvature.all())) or not room):
-        room = min(room or np.inf, slope / curvature)
-    primal = (
-        max(violation, min(room, T.gen * violation)) if violation > T.c * room else room
-    ) or 1.0
-    return Units(primal, max(slope, T.curv * curvature * primal) or 1.0)
+def _nearest(model: Model, value: Vector) -> Vector:
+    """Return values within the limits; for the rows of a cone, those at its apex."""
+    nearest = np.clip(value, model.lower, model.upper)
+    nearest[model.cones.nodes] = model.upper[model.cones.nodes]
+    return nearest
 
 
 def _mean(model: Model, values: Vector, geometric: bool = False) -> float:
@@ -105,11 +107,6 @@ def _mean(model: Model, values: Vector, geometric: bool = False) -> float:
     total = (np.log(sizes) if geometric else sizes).sum()
     total, count = model.ranks.sum(np.array([total, sizes.size]))
     return float(np.exp(total / count) if geometric else total / count) if count else 0.0
-
-
-def _push(model: Model, excess: Vector, unit: float) -> float:
-    """Return how far from zero to start, given by how much the sides are overstepped."""
-    return max(T.push * model.ranks.max(float(excess.max(initial=0.0))), T.least * unit)
 
 
 def _depth(model: Model, v: Vector, unit: float, dual: bool) -> float:

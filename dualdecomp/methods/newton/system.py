@@ -54,11 +54,11 @@ class System:
     def __init__(self, pattern: Pattern, cones: ConeRows) -> None:
         self._pattern, self._saddle, self._cones = pattern, pattern.saddle, cones
         self._factor = Ldl(pattern.analysis, pattern.layout, pattern.sign, self._saddle.ranks)
-        self.solves = 0
 
     def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
         """Factorise with the cones' present scaling."""
         self._diagonal, entries = diagonal, self._saddle.rows.data
+        self.refinements = 0  #: since the factorisation
         shifted = diagonal + regularisation
         if self._cones:
             entries = np.concatenate([entries, *self._cones.entries()])[self._pattern.origin]
@@ -67,7 +67,6 @@ class System:
 
     def solve(self, right: Vector) -> Vector:
         """Solve the regularised system."""
-        self.solves += 1
         if not self._cones:
             return self._factor.solve(right)
         padded = np.concatenate([right, np.zeros(self._cones.extra_signs.size)])
@@ -80,8 +79,8 @@ class System:
             product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
         return product
 
-    def solve_within(self, right: Vector, tolerance: Vector) -> Solution:
-        """Solve the true system, refining by conjugate residuals."""
+    def refine(self, right: Vector, w: Vector, tolerance: Vector) -> Solution:
+        """Improve w on the true system, by conjugate residuals."""
         saddle, cones = self._saddle, self._cones
 
         def weigh(residual: Vector) -> Vector:
@@ -95,10 +94,11 @@ class System:
             residual = right - self.times(w)
             return Solution(w, residual, self._worst(weigh(residual)))
 
-        best = latest = judged(self.solve(right))
+        best = latest = judged(w)
         steps: list[tuple[Vector, Vector]] = []
         idle = 0
         while best.miss > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
+            self.refinements += 1
             step = self.solve(latest.residual)
             image = weigh(self.times(step))
             for earlier, its_image in steps:
