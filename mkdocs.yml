@@ -30,6 +30,5 @@ plugins:
             show_source: false
             heading_level: 3
             members_order: source
-            filters: ["!^_"]
-            merge_init_into_class: true
+            filters: ["!^_(?!_init__)"]
             show_if_no_docstring: true

@@ -66,6 +66,9 @@ def test_importing_the_package_loads_no_host_and_no_plotting():
     assert not loaded & (HOSTS | {"matplotlib", "mpi4py", "pandas"})
 
 
+MADE_BY_USERS = {"Problem", "BlockCost", "Coupling", "Network", "Controller", "Terminal"}
+
+
 def signature(function):
     bare = [
         parameter.replace(annotation=parameter.empty)
@@ -83,8 +86,10 @@ def describe(name, thing):
     elif issubclass(thing, enum.Enum):
         yield from (f"{name}.{member.name} = {member.value!r}" for member in thing)
     else:
-        is_data = dataclasses.is_dataclass(thing) or issubclass(thing, tuple)
-        yield name + (signature(thing) if is_data or "__init__" in vars(thing) else "")
+        yield name + (signature(thing) if thing.__name__ in MADE_BY_USERS else "")
+        yield from (
+            f"{name}.{field}" for field in inspect.get_annotations(thing) if field[0] != "_"
+        )
         for member, value in vars(thing).items():
             if not member.startswith("_") and inspect.isfunction(value):
                 yield f"{name}.{member}{signature(value)}"
