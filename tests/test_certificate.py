@@ -296,6 +296,8 @@ def test_floors_follow_the_data_down():
 def test_huge_multipliers_that_cancel_excuse_nothing():
     twice = [[1, -1], [1, -1]]
     assert assess(make_form([-1, 0], None, twice, 0, 0), 0, [1e12, -1e12]).error > 1e-6
+    chained = make_form([0, 0, -1], None, [[1, -1, 0], [1, -1, 0], [0, -1, 1]], 0, 0)
+    assert assess(chained, 0, [1e12, -1e12, 1]).error > 1e-6
     slack = make_form([1, 0], None, twice, 0, 0, lower=[1, -inf])
     assert assess(slack, 1.01, [1e12, -1e12], [-1, 0]).error > 1e-6
 

@@ -93,13 +93,15 @@ class Yardstick:
 
     def _dual_error(self, dual: Evaluation, stake: float) -> float:
         """Where a column's terms vanish, hold its residual against `stake` per unit length."""
-        residual, size, ranks = dual.columns.residual, dual.columns.size, self._ranks
-        x, origin = dual.point.x, self._view.origin
-        worst, largest = _weigh_columns(residual, size, x, origin, size, 0.0, 0.0, 0.0)
-        if ranks.max(worst) > self._tol:
-            floors = stake, ranks.max(largest), self._cost_floor
-            worst = _weigh_columns(residual, size, x, origin, self._lengths, *floors)[0]
-        return ranks.max(worst)
+        (_, _, residual, size), ranks = dual.columns, self._ranks
+        most = dual.steepest / CANCELLATION  # beyond this, multipliers only cancel each other
+        worst = ranks.max(_worst_share(residual, size, most))
+        if worst <= self._tol:
+            return worst
+        ceiling = ranks.max(float(size.max(initial=0.0)))
+        reach = np.maximum(np.abs(dual.point.x - self._view.origin), self._lengths)
+        floor = np.maximum(np.minimum(stake, ceiling * reach), self._cost_floor) / reach
+        return ranks.max(_worst_share(residual, np.maximum(np.minimum(size, most), floor), np.inf))
 
 
 @kernel
@@ -117,26 +119,12 @@ def _weigh_rows(
 
 
 @kernel
-def _weigh_columns(
-    residual: Vector,
-    size: Vector,
-    x: Vector,
-    origin: Vector,
-    length: Vector,
-    stake: float,
-    ceiling: float,
-    least_stake: float,
-) -> tuple[float, float]:
-    worst = largest = 0.0
-    for j in range(x.size):
-        largest = max(largest, size[j])
-        if abs(residual[j]) > worst * size[j]:
-            floor = abs(residual[j])
-            if least_stake > 0:
-                reach = max(abs(x[j] - origin[j]), length[j])
-                floor = max(floor, min(stake / reach, ceiling), least_stake / reach)
-            worst = max(worst, abs(residual[j]) / max(size[j], floor))
-    return worst, largest
+def _worst_share(residual: Vector, size: Vector, most: float) -> float:
+    worst = 0.0
+    for j in range(size.size):
+        if abs(residual[j]) > worst * min(size[j], most):
+            worst = max(worst, abs(residual[j]) / max(min(size[j], most), abs(residual[j])))
+    return worst
 
 
 @kernel

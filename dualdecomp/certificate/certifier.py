@@ -101,11 +101,13 @@ class Certifier:
         enough = at.objective - self._tol * abs(at.objective) / 10
         if bound < enough:
             enough -= 2 * self._yardstick.estimated_gap(at, dual)
-        for rounds_left in reversed(range(_ROUNDS)):
+        for _ in range(_ROUNDS):
             if not max(bound, self._bound) < enough:
                 break
             box = view.implied(cut_off(view, box, ceiling))
-            tighter, loss = best_bound(view, dual, box, dense=not rounds_left)
+            tighter, loss = best_bound(view, dual, box)
             bound = max(bound, min(tighter, ceiling))
+        if max(bound, self._bound) == -np.inf:
+            bound = min(best_bound(view, dual, box, dense=True)[0], ceiling)
         self._bound = max(self._bound, bound)
         return () if self._bound > -np.inf else tuple(np.flatnonzero(loss == np.inf).tolist())

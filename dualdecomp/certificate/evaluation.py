@@ -42,6 +42,7 @@ class Evaluation(NamedTuple):
     objective_rounding: float
     variation: float  #: how much of the objective is at stake, whatever its constant and offsets
     magnitude: float  #: Σ |∇objective × x|
+    steepest: float  #: the largest term of ∇objective
 
 
 def admissible(view: View, point: Point) -> Point:
@@ -174,10 +175,10 @@ def _compare(
 @kernel
 def _differentiate(
     H: Csr, q: Vector, constant: float, x: Vector, origin: Vector, z: Vector, column_sums: Vector
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Turn the sums over the rows into `Columns`, and return the scalars of `Evaluation`."""
     slope, rounding, residual, size = column_sums[0], column_sums[1], column_sums[2], column_sums[3]
-    objective = objective_running = variation = magnitude = 0.0
+    objective = objective_running = variation = magnitude = steepest = 0.0
     for j in range(x.size):
         curved = running = diagonal = 0.0
         largest = abs(q[j])
@@ -197,6 +198,7 @@ def _differentiate(
         size[j] = max(abs(gradient), size[j], CANCELLATION * largest)
         if largest > 0:  # multipliers that grow without end must not drown the objective
             size[j] = min(size[j], largest / CANCELLATION)
+        steepest = max(steepest, largest)
         reach = abs(x[j] - origin[j])
         if diagonal > 0:
             reach = min(reach, abs(gradient) / diagonal)
@@ -204,4 +206,4 @@ def _differentiate(
         magnitude += abs(gradient * x[j])
     if objective != 0:
         objective_running += abs(objective + constant)
-    return objective + constant, EPSILON * objective_running, variation, magnitude
+    return objective + constant, EPSILON * objective_running, variation, magnitude, steepest

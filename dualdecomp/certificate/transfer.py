@@ -37,18 +37,35 @@ def transfer_slopes(view: View, at: Evaluation, box: Box, endless: Mask, dense: 
     miss = np.abs(at.rows.residual) + at.rows.rounding + at.rows.excess.clip(min=0.0)
     cost = 0.0
     if dense and fragile.any():
-        reach = np.minimum(
-            play, np.maximum(np.abs(at.point.y), 1e-3 * np.abs(at.point.y).max(initial=0.0))
+        cost = _transfer_jointly(
+            form.G[rows], at.point.y[rows], play[rows], miss[rows], fragile, slope, rounding
         )
-        doubt = (np.abs(slope) + rounding)[fragile]
-        change = _joint_change(form.G[rows][:, where(fragile)], reach[rows], doubt)
-        if change is not None and (change < play[rows]).all():
-            rounding = (rounding + 2 * (abs(form.G[rows]).T @ change)) * (1 + 2 * EPSILON)
-            slope[fragile], rounding[fragile], cost = 0.0, 0.0, dot(change, miss[rows])
     cost += _transfer(matrices.G, pivots[:count], play, miss, slope, rounding)
     cost = form.ranks.sum(cost)
     columns = at.columns._replace(slope=slope, rounding=rounding)
     return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
+
+
+def _transfer_jointly(
+    G: csr_array,
+    y: Vector,
+    play: Vector,
+    miss: Vector,
+    fragile: Mask,
+    slope: Vector,
+    rounding: Vector,
+) -> float:
+    """Level all `fragile` columns of G or none, and return how far the Lagrangian may fall."""
+    columns = where(fragile & (np.bincount(G.indices, minlength=fragile.size) > 0))
+    if not columns.size:
+        return 0.0
+    reach = np.minimum(play, np.maximum(np.abs(y), 1e-3 * np.abs(y).max()))
+    change = _joint_change(G[:, columns], reach, (np.abs(slope) + rounding)[columns])
+    if change is None or not (change < play).all():
+        return 0.0
+    rounding[:] = (rounding + 2 * (abs(G).T @ change)) * (1 + 2 * EPSILON)
+    slope[columns] = rounding[columns] = 0.0
+    return dot(change, miss)
 
 
 def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | None:

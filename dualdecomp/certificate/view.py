@@ -27,10 +27,6 @@ class Matrices:
         #: 1 for a row that this rank counts in sums over the rows, else 0.
         self.weight = np.where(self.is_shared, float(form.ranks.rank == 0), 1.0)
 
-    @staticmethod
-    def of(form: Form, curvature: Vector) -> "Matrices":
-        return Matrices(form, curvature)
-
     @cached_property
     def auxiliary(self) -> Auxiliary:
         return Auxiliary(self._form)
