@@ -122,6 +122,22 @@ def test_a_large_ball_stays_sparse():
     assert finish(method)[0].x == pytest.approx(-q / np.linalg.norm(q), abs=1e-8)
 
 
+@pytest.mark.parametrize("limit", [1e-9, 1.0, 1e9])
+def test_a_sum_of_squares_below_a_limit_of_any_size(limit):
+    G, b = np.vstack([np.zeros((2, 4)), -2 * np.eye(4)]), [1 + limit, 1 - limit, 0, 0, 0, 0]
+    x, y, _ = solve(make_form([1] * 4, G=G, row_upper=b, cones=cone(Cone.SECOND_ORDER, 6)))
+    assert x == pytest.approx(np.full(4, -(limit**0.5) / 2), rel=1e-6)
+    assert y[0] == pytest.approx(np.linalg.norm(y[1:]))
+    assert y[2:] == pytest.approx(np.full(4, 0.5))
+
+
+def test_a_point_on_a_curved_boundary_is_as_accurate_as_its_objective():
+    """Maximise a^0.3 b^0.7 with a + b = 1."""
+    G, b = np.vstack([[1, 1, 0], -np.eye(3)]), [1, 0, 0, 0]
+    form = make_form([0, 0, -1], None, G, [1, *[-np.inf] * 3], b, cones=cone(Cone.POWER, 3, 0.3))
+    assert finish(Newton(form), target=1e-8)[0].x[:2] == pytest.approx([0.3, 0.7], abs=1e-7)
+
+
 @pytest.mark.parametrize("factor", [1e-10, 1.0, 1e10])
 @pytest.mark.parametrize("offset", [0.0, 1e6])
 def test_units_and_offsets_do_not_move_the_minimiser(factor, offset):

@@ -7,13 +7,15 @@ from typing import Protocol
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector, where
+from dualdecomp.arrays import Index, Mask, Vector, where
 from dualdecomp.form import Cone, Form
 from dualdecomp.methods.newton.nonsymmetric import ExponentialCones, PowerCones
+from dualdecomp.methods.newton.rotated import RotatedCones
 from dualdecomp.methods.newton.second_order import SecondOrderCones
 from dualdecomp.methods.newton.sides import Pairs
 
-_STRETCH = 1e-4
+_ROTATED = len(Cone)
+_STRETCH = 1e-4  # the share of its length by which a slack may be stretched
 
 
 class Family(Protocol):
@@ -48,8 +50,8 @@ class Family(Protocol):
 class ConeRows:
     """The families side by side. It is false if there are none."""
 
-    def __init__(self, form: Form) -> None:
-        kind, size = form.cones.kind, np.diff(form.cones.start)
+    def __init__(self, form: Form, rotated: Mask) -> None:
+        kind, size = np.where(rotated, _ROTATED, form.cones.kind), np.diff(form.cones.start)
         self.nodes = slice(form.columns + form.linear_rows, form.columns + form.rows)
         self._head, self._size = form.cones.start[:-1], size
         self._families: list[tuple[Family, Index]] = []
@@ -59,6 +61,8 @@ class ConeRows:
             family: Family
             if code == Cone.SECOND_ORDER:
                 family = SecondOrderCones(size[own])
+            elif code == _ROTATED:
+                family = RotatedCones(size[own])
             elif code == Cone.EXPONENTIAL:
                 family = ExponentialCones(int(own.sum()))
             else:
@@ -73,8 +77,11 @@ class ConeRows:
         return bool(self._families)
 
     def pattern(self) -> list[tuple[Index, Index]]:
-        # Only the second-order family has extra nodes.
-        return [f.pattern(rows + self.nodes.start, self.nodes.stop) for f, rows in self._families]
+        patterns, first_extra = [], self.nodes.stop
+        for family, rows in self._families:
+            patterns.append(family.pattern(rows + self.nodes.start, first_extra))
+            first_extra += family.extra_signs.size
+        return patterns
 
     def rescale(self, at: Pairs) -> None:
         self._s = at.s

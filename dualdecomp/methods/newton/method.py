@@ -9,12 +9,14 @@ from dualdecomp.form import Form, Point
 from dualdecomp.methods.newton.matrix import Saddle
 from dualdecomp.methods.newton.model import Model
 from dualdecomp.methods.newton.progress import Progress
+from dualdecomp.methods.newton.rotated import Rotation
 from dualdecomp.methods.newton.smooth import within_domains
 from dualdecomp.methods.newton.step import Stepper
 from dualdecomp.methods.newton.system import Pattern
 from dualdecomp.threads import serial_blas
 
 _BATCH = 2e7  # nanoseconds of work after which `advance` returns
+_CENTRING_STEPS = 2
 
 
 class Newton:
@@ -23,6 +25,8 @@ class Newton:
     name = "newton"
 
     def __init__(self, form: Form, threads: int = 1) -> None:
+        self._rotation = Rotation(form)
+        form = self._rotation.apply(form)
         with np.errstate(all="ignore"):
             saddle = Saddle(form, threads)
             self._reset(form, saddle)
@@ -38,27 +42,38 @@ class Newton:
         """Start afresh on a form with the same matrix objects, and keep their analysis."""
         fresh = copy.copy(self)
         with np.errstate(all="ignore"):
-            fresh._reset(form, self._pattern.saddle)
+            fresh._reset(self._rotation.apply(form), self._pattern.saddle)
         return fresh
 
     def _reset(self, form: Form, saddle: Saddle) -> None:
-        self._form, self._model = form, Model(form, saddle)
+        self._form, self._model = form, Model(form, saddle, self._rotation.chosen)
         self._progress: Progress | None = None
         self.error, self.stalled = math.inf, False
 
     def advance(self, steps: int, target: float) -> int:
-        taken, steps = 0, min(steps, int(_BATCH / self.work_per_step))
+        taken, batch = 0, min(steps, int(_BATCH / self.work_per_step))
         with serial_blas(), np.errstate(all="ignore"):  # what is not finite ends as a stall
             if self._progress is None:
                 self._stepper = Stepper(self._model, self._pattern)
                 self._progress = Progress(self._stepper.first)
             progress = self._progress
-            while not taken or (taken < steps and self.error > target and not self.stalled):
+            while not taken or (taken < batch and self.error > target and not self.stalled):
                 if not progress.stalled:
                     progress.record(*self._stepper.step(progress.here))
                 self.error, self.stalled = progress.here.error, progress.stalled
                 taken += 1
+            if self._form.cones.rows and self.error <= target:
+                taken += self._centre(progress, min(steps - taken, _CENTRING_STEPS), target)
         return taken
+
+    def _centre(self, progress: Progress, steps: int, target: float) -> int:
+        """Off the central path, a point on a curved boundary is right only to the gap's root."""
+        for taken in range(steps):
+            there = self._stepper.step(progress.here, centre=True)[0]
+            if there.error > target:
+                return taken + 1
+            progress.here, self.error = there, there.error
+        return steps
 
     def point(self) -> Point:
         form, n, scale = self._form, self._form.columns, self._pattern.saddle.scale
@@ -67,7 +82,8 @@ class Newton:
         else:
             w, z = self._model.origin() * scale, np.zeros(n)
         x = np.clip(w[:n], form.lower, form.upper)
-        return Point(x if form.terms is None else within_domains(form, x), w[n:], z)
+        x = x if form.terms is None else within_domains(form, x)
+        return Point(x, self._rotation.restore(w[n:]), z)
 
     def dual_point(self) -> None:
         return None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
+from dualdecomp.arrays import Mask, Vector
 from dualdecomp.form import Form
 from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
@@ -33,11 +33,11 @@ class Iterate(NamedTuple):
 class Model:
     """Limits are held for all nodes alike: a column's bounds, then a row's limits."""
 
-    def __init__(self, form: Form, saddle: Saddle) -> None:
+    def __init__(self, form: Form, saddle: Saddle, rotated: Mask) -> None:
         n, scale = form.columns, saddle.scale
         self.saddle, self.ranks, self.columns = saddle, form.ranks, n
         self.q, self.constant = form.q * scale[:n], form.constant
-        self.cones, self.smooth = ConeRows(form), SmoothCosts(form, scale[:n])
+        self.cones, self.smooth = ConeRows(form, rotated), SmoothCosts(form, scale[:n])
         lower = np.concatenate([form.lower, form.row_lower])
         upper = np.concatenate([form.upper, form.row_upper])
         if saddle.shared.size:

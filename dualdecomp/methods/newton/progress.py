@@ -27,8 +27,8 @@ class Progress:
 
     def record(self, there: Residuals, primal: float, dual: float) -> None:
         """Move on to an iterate that was reached with the given step lengths."""
-        growth = max(now / then for now, then in zip(there.units, self._units, strict=True))
-        lost = not (there.error < math.inf and growth < _RUNAWAY)
+        lost = there.error == math.inf or there.units.primal > _RUNAWAY * self._units.primal
+        lost |= there.units.dual > _RUNAWAY * max(self._units.dual, there.slope)
         if not lost:
             self.here = there
             if there.error < self._best.error:

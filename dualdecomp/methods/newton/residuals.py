@@ -87,10 +87,12 @@ class Residuals:
 
     def _add_terms(self, model: Model, value: Vector) -> float:
         """Add the slopes of the smooth terms to the gradient, and return the terms' sum."""
+        self.slope = 0.0  #: the steepest of them
         if not model.smooth:
             return 0.0
         own, x = model.smooth.columns, self.at.w[model.smooth.columns]
         self.terms = model.smooth.expand(x)
+        self.slope = float(abs(self.terms.slope).max())
         value[own] += self.terms.slope
         self.size[own] += abs(self.terms.slope) + _OF_MEAN * self.terms.curvature * abs(x)
         return float(self.terms.value.sum())

@@ -33,20 +33,23 @@ class Stepper:
         self._trusted = False  # it was so accurate that the next need not be checked
         self._slope: Vector | None = None  # what it expected of the smooth terms
 
-    def step(self, here: Residuals) -> tuple[Residuals, float, float]:
-        """Return the next iterate, with the primal and the dual step length."""
+    def step(self, here: Residuals, centre: bool = False) -> tuple[Residuals, float, float]:
+        """Return the next iterate, with the primal and the dual step length.
+
+        A step that is only to `centre` keeps the gap and the residuals as they are.
+        """
         model, own, curvature = self._model, self._model.smooth.columns, np.zeros(0)
         if model.smooth:
             curvature = model.smooth.secant(here.at.w[own], here.terms, self._slope)
         equations = Equations(model, self._system, here, curvature)
-        direction = self._find_direction(here, equations)
+        direction = self._find_direction(here, equations, centre)
         primal, dual = self._step_lengths(here, equations, direction, curvature)
         if model.smooth:
             self._slope = here.terms.slope + primal * curvature * direction.step.w[own]
         there = model.moved(here.at, direction.step, primal, dual)
         return Residuals(model, there, self._units, here.units), primal, dual
 
-    def _find_direction(self, here: Residuals, equations: Equations) -> Direction:
+    def _find_direction(self, here: Residuals, equations: Equations, centre: bool) -> Direction:
         """Factorise and solve, with another regularisation if refinement cannot make up for it."""
         model, spring, level = self._model, here.units.dual / here.units.primal, self._level
         tried: dict[int, Direction] = {}
@@ -54,7 +57,7 @@ class Stepper:
             shift = np.full(equations.diagonal.size, -(10.0**level) / spring)
             shift[: model.columns] = _ON_COLUMNS * 10.0**level * spring
             self._system.factorise(equations.diagonal, shift)
-            direction = self._predict_and_correct(here, equations)
+            direction = (self._centre if centre else self._predict_and_correct)(here, equations)
             tried[level] = direction = direction if self._trusted else equations.checked(direction)
             self._careful = self._system.refinements > 0
             miss = direction.miss
@@ -65,6 +68,11 @@ class Stepper:
             level += -2 if model.ranks.max(float(bias)) > 0.1 * miss else 2
         self._level = min(tried, key=lambda level: tried[level].miss or 0.0)
         return tried[self._level]
+
+    def _centre(self, here: Residuals, equations: Equations) -> Direction:
+        at, mu, still = here.at, here.gap / self._model.degree, np.zeros(here.at.cones.s.size)
+        offset = self._model.cones.offset(mu, Pairs(still, still))
+        return equations.solve(Aim(at.sides.s * at.sides.z - mu, offset, 0.0), 1.0)
 
     def _predict_and_correct(self, here: Residuals, equations: Equations) -> Direction:
         model, at = self._model, here.at
@@ -85,9 +93,11 @@ class Stepper:
         predicted = Pairs(trust * affine.step.cones.s, affine.step.cones.z)
         # Residuals that fell faster than the gap would drive the iterates off along a free ray.
         aim = Aim(aim.excess, model.cones.offset(target, predicted), 1 - min(centring, 0.05))
-        return self._centre(here, equations, aim, target)
+        return self._lengthen(here, equations, aim, target)
 
-    def _centre(self, here: Residuals, equations: Equations, aim: Aim, target: float) -> Direction:
+    def _lengthen(
+        self, here: Residuals, equations: Equations, aim: Aim, target: float
+    ) -> Direction:
         """Lengthen the step by pulling in the products that a longer one would leave astray."""
         slack = 1.0 if self._careful else None
         best = equations.solve(aim, slack)
