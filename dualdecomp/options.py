@@ -57,15 +57,20 @@ class Options:
 
 
 _NAMES = tuple(option.name for option in fields(Options))
+#: An interface that can run across ranks takes these out first, so no other can overlook them.
+_ACROSS_RANKS = ("comm", "shared")
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check the user's keywords, suggesting the nearest name for an unknown one."""
     for name in given:
+        if name in _ACROSS_RANKS:
+            raise OptionError(f"The option {name} is only for solving an LP or a QP across ranks.")
         if name not in _NAMES:
-            nearest = difflib.get_close_matches(str(name).lower(), _NAMES, n=1, cutoff=0.45)
+            known = _NAMES + _ACROSS_RANKS
+            nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.45)
             hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-            raise OptionError(f"Unknown option {name!r}. {hint}Options: {', '.join(_NAMES)}.")
+            raise OptionError(f"Unknown option {name!r}. {hint}Options: {', '.join(known)}.")
     return Options(**given)
 
 

@@ -74,7 +74,8 @@ class Plan:
         old = self.form
         pairs = (blocks, self.blocks), (form.defines, old.defines), (form.shared, old.shared)
         if not (
-            _same_matrix(form.H, old.H)
+            form.ranks is old.ranks
+            and _same_matrix(form.H, old.H)
             and _same_matrix(form.G, old.G)
             and all(_same(a, b) for a, b in (*pairs, *zip(form.cones, old.cones, strict=True)))
         ):

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, issparse, sparray, spmatrix
 from dualdecomp.arrays import Index, Vector, canonical
 from dualdecomp.callables.declared import BlockCost, Coupling, declare
 from dualdecomp.checks import check_matrices, check_vectors
+from dualdecomp.distributed.sharing import share, shared_rows, together
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.labels import ListedLabels
@@ -76,14 +77,17 @@ def solve(problem: Problem, **options: Any) -> Result:
     from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
 
     started = time.perf_counter()
-    settings = checked_options("solve", problem, options)
-    if problem._functions:
-        from dualdecomp.callables.solver import solve_functions
+    with together(options.pop("comm", None)) as ranks:
+        shared = options.pop("shared", None)
+        settings, labels = checked_options("solve", problem, options), problem._labels
+        form = share(problem._form, ranks, shared_rows(shared, problem._form), labels)
+        if not problem._functions:
+            return solve_form(form, settings, labels, started=started)
+        if ranks.size > 1:
+            raise ModelError("Only LPs and QPs can be solved across ranks, not your own functions.")
+    from dualdecomp.callables.solver import solve_functions
 
-        return solve_functions(
-            problem._form, problem._functions, settings, problem._labels, started
-        )
-    return solve_form(problem._form, settings, problem._labels, started=started)
+    return solve_functions(form, problem._functions, settings, labels, started)
 
 
 def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> Options:

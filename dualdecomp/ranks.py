@@ -1,10 +1,10 @@
 """The few sums that cross processes, in the version for a single process."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
+from dualdecomp.arrays import Mask, Vector
 
 Summand = TypeVar("Summand", float, Vector)
 
@@ -14,6 +14,7 @@ class Ranks:
 
     size = 1
     rank = 0
+    on_machine = 1  #: how many of them share this one's cores and memory
 
     def sum(self, part: Summand) -> Summand:
         """Add up the parts, entry by entry. Every rank gets the same bits."""
@@ -26,6 +27,23 @@ class Ranks:
     def min(self, part: Summand) -> Summand:
         """Take the smallest part, entry by entry."""
         return -self.max(-part)
+
+    @property
+    def owns_shared(self) -> bool | Mask:
+        """Which shared rows this rank counts, so that each counts once in a sum over all rows."""
+        return self.rank == 0
+
+    def sum_shared(self, part: Vector) -> Vector:
+        """Like `sum`, where the last axis runs over the shared rows. Neighbours may do it alone."""
+        return self.sum(part)
+
+    def max_shared(self, part: Vector) -> Vector:
+        """The same for `max`."""
+        return self.max(part)
+
+    def first(self, value: Any) -> Any:
+        """Return rank 0's value, which must be made of lists, numbers and text."""
+        return value
 
     def any(self, holds: bool | np.bool_) -> bool:
         """Tell whether something holds on at least one rank."""

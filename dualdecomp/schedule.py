@@ -32,7 +32,7 @@ def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) ->
         stage = Stage(gradient, plan.presolved.restore, _depth(plan, warm=start is not None))
         yield stage
     newton = plan.newton(threads)
-    fits = form.ranks.all(newton.bytes < _memory())
+    fits = form.ranks.all(newton.bytes < _memory() / form.ranks.on_machine)
     if gradient is not None:
         allowance = _NEWTON_STEPS * form.ranks.max(newton.work_per_step) if fits else np.inf
         if gradient.extend(allowance):

@@ -6,6 +6,7 @@ from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.checks import check_vectors
 from dualdecomp.clock import Clock
+from dualdecomp.distributed.sharing import agreed
 from dualdecomp.driver import Driver
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, ListedLabels
@@ -13,6 +14,7 @@ from dualdecomp.options import Options
 from dualdecomp.plan import Plan
 from dualdecomp.result import Result, Status
 from dualdecomp.schedule import stages
+from dualdecomp.threads import using_threads
 
 _POSITIONS = ListedLabels()
 _AUXILIARY_TOL = 1e-9
@@ -42,9 +44,17 @@ def solve_form(
 ) -> Result:
     """Solve a form. `started` is the `time.perf_counter()` from which the time limit counts."""
     clock, memory = Clock(options.time_limit, started), memory or Memory()
+    if form.ranks.size > 1:
+        options = agreed(options, form.ranks)
+    with using_threads(options.threads):
+        return _solve(form, options, labels, memory, clock)
+
+
+def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: Clock) -> Result:
     check_vectors(form, labels)
     plan, memory.plan = memory.plan, None  # an interrupted renewal must leave nothing behind
-    if plan is None or not plan.renew(form, options.blocks):
+    fits = plan is not None and plan.renew(form, options.blocks)
+    if not form.ranks.all(fits) or plan is None:  # a plan holds sums that all ranks took part in
         plan = Plan(form, labels, options.blocks)
     memory.plan, form = plan, plan.form
     start, memory.point = _start(plan, memory.point) if options.warm_start else None, None

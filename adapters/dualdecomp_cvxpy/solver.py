@@ -13,14 +13,17 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dualdecomp.arrays import Vector
+from dualdecomp.distributed.sharing import share, together
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.options import parse_options
+from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
 from dualdecomp.solver import Memory, solve_form
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.program import Program
+from dualdecomp_cvxpy.sharing import shared_constraints
 
 _NAME = "DUALDECOMP"
 _PROGRAM, _SNAPSHOT = "dualdecomp_program", "dualdecomp_snapshot"
@@ -108,14 +111,17 @@ class DualDecomp(ConicSolver):
         program: Program = data[_PROGRAM]
         given = {"verbose": verbose, "warm_start": warm_start, **(solver_opts or {})}
         given.pop("use_quad_obj", None)  # meant for CVXPY
-        if given.get("blocks") is not None:
-            given["blocks"] = column_blocks(given["blocks"], program.layout)
-        options = parse_options(given)
         if solver_cache is not None and _NAME not in solver_cache:
             solver_cache[_NAME] = Memory()
         memory = None if solver_cache is None else solver_cache[_NAME]
-        result = solve_form(program.form(data[_SNAPSHOT]), options, program.layout, memory, started)
-        return _for_the_user(result, program.layout)
+        with together(given.pop("comm", None)) as ranks:
+            form, layout = program.form(data[_SNAPSHOT]), program.layout
+            shared = shared_constraints(given.pop("shared", None), form, layout)
+            if given.get("blocks") is not None:
+                given["blocks"] = column_blocks(given["blocks"], layout)
+            options = parse_options(given)
+            form = share(form, ranks, shared, layout)
+            return _for_the_user(solve_form(form, options, layout, memory, started), layout, ranks)
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         result, setup = solution, solution.seconds.get("setup", 0.0)
@@ -136,12 +142,12 @@ class DualDecomp(ConicSolver):
         return Solution(status, result.objective, values, duals, stats)
 
 
-def _for_the_user(result: Result, layout: Layout) -> Result:
+def _for_the_user(result: Result, layout: Layout, ranks: Ranks) -> Result:
     """Restate the certificate where CVXPY measures the user's model otherwise than its rows."""
     certificate = result.certificate
-    if layout.is_complex:  # an equality has a real and an imaginary row
+    if ranks.any(layout.is_complex):  # an equality has a real and an imaginary row
         certificate = replace(certificate, violation=certificate.violation * math.sqrt(2))
-    if nested := sorted(_NESTED[atom] for atom in layout.atoms & _NESTED.keys()):
+    if nested := [name for atom, name in _NESTED.items() if ranks.any(atom in layout.atoms)]:
         note = f"The rows within {', '.join(nested)} count as constraints, not as a value."
         certificate = replace(certificate, assumptions=(*certificate.assumptions, note))
     return result if certificate is result.certificate else replace(result, certificate=certificate)

@@ -67,16 +67,16 @@ class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
     ) -> Any:
         """Solve a model. dualdecomp's options go in `options`, or are keywords themselves."""
         options = _call_options(keywords) | ({} if warmstart is None else {"warm_start": warmstart})
-        suffixes = _checked_suffixes(suffixes)
         settings = {"tee": tee, "load_solutions": load_solutions, "time_limit": timelimit}
-        config = self.config(value=_given(settings), preserve_implicit=True)
-        with ExitStack() as files:
+        with self._together(options) as ranks, ExitStack() as files:
+            suffixes = _checked_suffixes(suffixes)
+            config = self.config(value=_given(settings), preserve_implicit=True)
             if logfile is not None:
                 config.tee = [
                     *config.tee,
                     files.enter_context(open(logfile, "w", encoding="utf-8")),
                 ]
-            results = self._run(model, config, options)
+            results = self._run(model, config, options, ranks)
         if results.solution_status is not SolutionStatus.optimal:
             if raise_exception_on_nonoptimal_result:
                 raise NoOptimalSolutionError(describe_ending(results))

@@ -5,7 +5,7 @@ import sys
 import time
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,6 +21,7 @@ from dualdecomp_pyomo.loader import Loader
 
 if TYPE_CHECKING:
     from dualdecomp.options import Options
+    from dualdecomp.ranks import Ranks
     from dualdecomp.result import Result
     from dualdecomp.solver import Memory
     from dualdecomp_pyomo.translation import Translation, Translator
@@ -64,8 +65,9 @@ class DualDecomp(SolverBase):
     def solve(self, model: Any, **settings: Any) -> Results:
         """Solve a model. `solver_options` takes dualdecomp's options; the rest are Pyomo's."""
         options = dict(settings.pop("solver_options", None) or {})
-        config = self.config(value=settings, preserve_implicit=True)
-        results = self._run(model, config, options)
+        with self._together(options) as ranks:
+            config = self.config(value=settings, preserve_implicit=True)
+            results = self._run(model, config, options, ranks)
         is_optimal = results.solution_status is SolutionStatus.optimal
         if config.raise_exception_on_nonoptimal_result and not is_optimal:
             raise NoOptimalSolutionError(
@@ -83,14 +85,19 @@ class DualDecomp(SolverBase):
         del settings["tee"], settings["timer"]
         return _rebuild, (type(self), settings)
 
-    def _run(self, model: Any, config: Any, given: dict[str, Any]) -> Results:
+    def _together(self, given: dict[str, Any]) -> "AbstractContextManager[Ranks]":
+        from dualdecomp.distributed.sharing import together
+
+        return together(given.pop("comm", self.config.solver_options.get("comm")))
+
+    def _run(self, model: Any, config: Any, given: dict[str, Any], ranks: "Ranks") -> Results:
         """Solve, and leave the model's values as they are."""
-        options = _options(config, given)
+        options, shared = _options(config, given)
         timer = config.timer or HierarchicalTimer()
         log = _Log(config.tee or [sys.stdout])
         timestamp, started = datetime.now(UTC), time.perf_counter()
         with redirect_stdout(log) if options.verbose else nullcontext():
-            solved = self._solve(model, options, timer)
+            solved = self._solve(model, options, timer, ranks, shared)
         StaleFlagManager.mark_all_as_stale()
         results = _results(model, solved)
         results.solver_name, results.solver_version = self.name, self.version()
@@ -101,15 +108,17 @@ class DualDecomp(SolverBase):
         return results
 
     def _solve(
-        self, model: Any, options: "Options", timer: Any
+        self, model: Any, options: "Options", timer: Any, ranks: "Ranks", shared: Any
     ) -> "tuple[Translation, Result] | None":
         from dualdecomp.solver import Memory, solve_form
         from dualdecomp_pyomo.components import check_model, label_blocks
         from dualdecomp_pyomo.errors import OutOfTimeError
+        from dualdecomp_pyomo.sharing import shared_translation
         from dualdecomp_pyomo.translation import Translator
 
         started = time.perf_counter()
-        limit = float("inf") if options.time_limit is None else options.time_limit
+        # A rank that stopped reading would leave the others without its part.
+        limit = float("inf") if options.time_limit is None or ranks.size > 1 else options.time_limit
         # It is taken out while in use, so neither an exception nor another thread can spoil it.
         kept = self.__dict__.pop("_kept", None)
         if kept is None or kept.model() is not model:
@@ -122,6 +131,7 @@ class DualDecomp(SolverBase):
                 )
         except OutOfTimeError:
             return None
+        translation = shared_translation(shared, translation, ranks)
         form, labels = translation.form, translation.labels
         if options.blocks is not None:
             blocks = label_blocks(options.blocks, labels.variables, form.columns)
@@ -164,14 +174,19 @@ def _rebuild(solver: type[DualDecomp], settings: dict[str, Any]) -> DualDecomp:
     return solver(**settings)
 
 
-def _options(config: Any, given: dict[str, Any]) -> "Options":
-    """Merge Pyomo's settings, the solver object's options and this call's; the later ones win."""
+def _options(config: Any, given: dict[str, Any]) -> "tuple[Options, Any]":
+    """Merge Pyomo's settings, the solver object's options and this call's; the later ones win.
+
+    The option `shared` is returned apart.
+    """
     from dualdecomp.options import parse_options
 
     settings = {"time_limit": config.time_limit, "threads": config.threads or None}
     settings["verbose"] = bool(config.tee)
     chosen = (*config.solver_options.items(), *given.items())
-    return parse_options(settings | {name: value for name, value in chosen if value is not None})
+    settings |= {name: value for name, value in chosen if value is not None and name != "comm"}
+    shared = settings.pop("shared", None)
+    return parse_options(settings), shared
 
 
 def _results(model: Any, solved: "tuple[Translation, Result] | None") -> Results:

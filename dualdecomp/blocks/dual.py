@@ -114,8 +114,14 @@ class Dual:
     def summed(self, rows: Vector) -> Vector:
         """Add the other ranks' parts to the shared entries of a vector over the priced rows."""
         if self.shared.size:
-            rows[self.shared] = self.form.ranks.sum(rows[self.shared])
+            rows[self.shared] = self.form.ranks.sum_shared(rows[self.shared])
         return rows
+
+    def common(self, rows: Vector) -> Vector:
+        """Replace the shared entries by those of their owners."""
+        if self.shared.size:
+            rows[self.shared] = np.where(self.form.ranks.owns_shared, rows[self.shared], 0.0)
+        return self.summed(rows)
 
     def point(self, prices: Vector) -> Point:
         """Return the last minimiser, found at these prices, in the form's own order."""

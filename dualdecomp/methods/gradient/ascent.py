@@ -19,7 +19,7 @@ class Ascent(ABC):
         self.dual, self.prices = dual, prices
         #: 1 for each row that this rank counts in a sum over all rows.
         self.counted = np.ones(prices.size)
-        self.counted[dual.shared] = dual.form.ranks.rank == 0
+        self.counted[dual.shared] = dual.form.ranks.owns_shared
         self.resume()
 
     @abstractmethod
@@ -41,10 +41,11 @@ class Ascent(ABC):
             self.sizes = dual.magnitudes(x + (0.03 * x.sum() / max(x.size, 1) + 1e-300))
         rows = dual.lower, dual.upper, metric, self.sizes, self.counted
         worst, unpaid, paid = _shortfall(self.prices, evaluation.activity, *rows)
-        cost = ranks.sum(evaluation.value - paid)
-        self.objective_size = max(abs(cost + ranks.sum(dual.constant)), 1e-4 * abs(cost), 1e-300)
+        parts = np.array([evaluation.value - paid, dual.constant, unpaid])
+        cost, constant, unpaid = ranks.sum(parts).tolist()
+        self.objective_size = max(abs(cost + constant), 1e-4 * abs(cost), 1e-300)
         worst = ranks.max(max(worst, evaluation.local_miss))
-        self.error = max(worst, min(ranks.sum(unpaid) / self.objective_size, 1.0))
+        self.error = max(worst, min(unpaid / self.objective_size, 1.0))
         if not abs(cost) < 1e290:
             self.error, self.stuck = np.inf, True
         if resize:

@@ -17,14 +17,22 @@ _BATCH_WORK = 5e7  # about 50 ms between looks at the clock and at Ctrl-C
 class Gradient:
     """Ascends the dual, inside a proximal loop if some columns are `flat`."""
 
-    def __init__(self, form: Form, layout: Layout, flat: Mask, start: Point, threads: int) -> None:
+    def __init__(
+        self,
+        form: Form,
+        layout: Layout,
+        flat: Mask,
+        start: Point,
+        threads: int,
+        ascent: type[Ascent] | None = None,
+    ) -> None:
         self._dual = dual = Dual(form, layout, start, threads)
         self._proximal = Proximal(dual, flat) if form.ranks.any(flat.any()) else None
         if self._proximal is None:
             dual.set_curvature(layout.diagonal)
-        prices = start.y.take(layout.priced)
+        prices = dual.common(start.y.take(layout.priced))
         prices[np.isinf(np.where(prices > 0, dual.upper, dual.lower))] = 0.0
-        ascent = QuasiNewton if has_few_prices(form, layout) else Accelerated
+        ascent = ascent or (QuasiNewton if has_few_prices(form, layout) else Accelerated)
         self._ascent: Ascent = ascent(dual, prices)
         self.name = self._ascent.name
         self.error = self._drift = np.inf
@@ -64,7 +72,7 @@ class Gradient:
         return taken
 
     def point(self) -> Point:
-        if not self._dual.work:  # only a minimiser is sure to lie in the terms' domains
+        if not self.work:  # only a minimiser is sure to lie in the terms' domains
             self._dual.evaluate(self._ascent.prices)
         return self._dual.point(self._ascent.prices)
 

@@ -53,8 +53,10 @@ class Proximal:
 
 def _reach(form: Form) -> Vector:
     """Guess how far each column can move: across its box, or until it alone fills a row."""
-    reach = form.upper - form.lower
-    _reach_in_rows(unsigned(form.G), form.row_lower, form.row_upper, reach)
+    reach, limits = form.upper - form.lower, np.array([form.row_lower, form.row_upper])
+    if form.shared.size:
+        limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
+    _reach_in_rows(unsigned(form.G), limits[0], limits[1], reach)
     return reach
 
 

@@ -16,7 +16,7 @@ _MAX_TRIALS = 25
 
 
 class QuasiNewton(Ascent):
-    """Every rank must hold every price: then they all take the same steps without talking."""
+    """Every rank must hold every price. They follow rank 0, lest rounding part their ways."""
 
     name = "lbfgs"
 
@@ -54,7 +54,7 @@ class QuasiNewton(Ascent):
         direction = gradient * moving
         memory = self._moves, self._responses, self._pairs
         _apply_inverse(*memory, moving / self._diagonal, direction)
-        direction = np.where(moving, direction, -origin)
+        direction = dual.common(np.where(moving, direction, -origin))
         if self._search(direction, side, limit):
             self._moves[self._pairs % _MEMORY] = self.prices - origin
             self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
@@ -68,20 +68,23 @@ class QuasiNewton(Ascent):
     def _search(self, direction: Vector, side: Vector, limit: Vector) -> bool:
         """Move to prices where the dual has risen and its slope has eased, if there are any."""
         dual, origin, before = self.dual, self.prices, self.evaluation
-        start = dual.form.ranks.sum(before.value)
-        noise = 1e-12 * (abs(start) + dot(np.abs(origin), np.abs(limit)))
+        total, counted = dual.form.ranks.sum, self.counted
+        start, paid = total(np.array([before.value, dot(np.abs(counted * origin), np.abs(limit))]))
+        noise = 1e-12 * (abs(start) + paid)
         length, short, long = 1.0, 0.0, np.inf
         for _ in range(_MAX_TRIALS):
             prices = origin + length * direction
             prices[prices * side < 0] = 0.0
             move = prices - origin
-            promised = dot(before.activity - limit, move)
+            promised = total(dot(before.activity - limit, own_move := counted * move))
             if not promised > 0:  # cutting prices off at zero spoilt the direction
                 length, long = (short + length) / 4 if not short else (short + length) / 2, length
                 continue
             self.prices, self.evaluation = prices, dual.evaluate(prices)
-            slope = dot(self.evaluation.activity - limit, move) / promised
-            gain = dual.form.ranks.sum(self.evaluation.value) - start - dot(limit, move)
+            activity, value, _ = self.evaluation
+            parts = np.array([dot(activity - limit, own_move), value, dot(limit, own_move)])
+            rise, value, paid = total(parts).tolist()
+            slope, gain = rise / promised, value - start - paid
             if not (slope >= 0 or gain >= 1e-4 * promised or (slope > -0.9 and gain > -noise)):
                 length, long = (
                     short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))),

@@ -1,0 +1,96 @@
+"""Models that build only the part of one rank, and the closed loop of a ring road."""
+
+import cvxpy as cp
+import numpy as np
+import pyomo.environ as pyo
+
+import dualdecomp_pyomo  # noqa: F401
+from dualdecomp import DUALDECOMP
+
+HOURS = 12
+
+
+def fleet(rank=0, size=1, cars=48):
+    """Return a rank's charging problem, its variable, and the feeder's constraint."""
+    rng = np.random.default_rng(0)
+    need, wear, base = rng.uniform(5, 20, cars), rng.uniform(1, 3, cars), rng.random((cars, HOURS))
+    need, wear, base = need[rank::size], wear[rank::size], base[rank::size].sum(axis=0)
+    power = cp.Variable((need.size, HOURS), nonneg=True, name="power")
+    price = 0.2 + 0.1 * np.sin(np.arange(HOURS))
+    cost = cp.sum(power @ price) + 0.01 * cp.sum(wear @ cp.square(power))
+    feeder = cp.sum(power, axis=0) + base <= 1.9 * cars + np.arange(HOURS)
+    rows = [feeder, power <= 7, cp.sum(power, axis=1) == need]
+    return cp.Problem(cp.Minimize(cost), rows), power, feeder
+
+
+def dispatch(rank=0, size=1, plants=24):
+    """Return a rank's plants in an LP with ramp limits."""
+    rng = np.random.default_rng(1)
+    cost, most, sun = rng.uniform(10, 90, (3, plants)).tolist()
+    m = pyo.ConcreteModel()
+    m.plants = pyo.Set(initialize=range(rank, plants, size))
+    m.demand = pyo.Param(
+        range(HOURS), initialize=lambda m, t: plants * (28 + 9 * np.sin(t / 2)), mutable=True
+    )
+    m.output = pyo.Var(m.plants, range(HOURS), bounds=lambda m, i, t: (0, most[i]))
+    m.ramp = pyo.Constraint(
+        m.plants, range(1, HOURS), rule=lambda m, i, t: (-9, m.output[i, t] - m.output[i, t - 1], 9)
+    )
+    m.balance = pyo.Constraint(
+        range(HOURS),
+        rule=lambda m, t: sum(m.output[i, t] + sun[i] / 20 for i in m.plants) == m.demand[t],
+    )
+    m.cost = pyo.Objective(expr=sum(cost[i] * p for (i, _), p in m.output.items()))
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def solve_fleet(comm, **options):
+    problem, power, feeder = fleet(comm.rank, comm.size)
+    problem.solve(solver=DUALDECOMP, comm=comm, shared=[feeder], **options)
+    result = problem.solver_stats.extra_stats
+    return _outcome(result, problem.value, power.value, feeder.dual_value)
+
+
+def solve_dispatch(comm, **options):
+    m = dispatch(comm.rank, comm.size)
+    results = pyo.SolverFactory("dualdecomp").solve(m, comm=comm, shared=[m.balance], **options)
+    output = [[m.output[i, t].value for t in range(HOURS)] for i in m.plants]
+    prices = [m.dual[m.balance[t]] for t in range(HOURS)]
+    return _outcome(results.extra_info.result, pyo.value(m.cost), output, prices)
+
+
+def _outcome(result, value, x, prices):
+    proof = result.certificate
+    common = result.status, result.objective, proof.lower_bound, proof.gap, proof.violation
+    return {
+        "common": [*common, dict(result.iterations), np.asarray(prices).tolist()],
+        "value": float(value),
+        "x": np.asarray(x).tolist(),
+    }
+
+
+def check_fleet(outcomes):
+    problem, power, feeder = fleet()
+    problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-11, tol_gap_abs=1e-11)
+    assert feeder.dual_value.max() > 0.01
+    _check(outcomes, problem.value, power.value, feeder.dual_value)
+
+
+def check_dispatch(outcomes):
+    m = dispatch()
+    pyo.SolverFactory("highs").solve(m)
+    output = np.array([[m.output[i, t].value for t in range(HOURS)] for i in m.plants])
+    _check(outcomes, pyo.value(m.cost), output, [m.dual[m.balance[t]] for t in range(HOURS)])
+
+
+def _check(outcomes, optimum, x, prices):
+    status, objective, bound, gap, _, _, found_prices = outcomes[0]["common"]
+    assert all(outcome["common"] == outcomes[0]["common"] for outcome in outcomes)
+    assert status == "optimal"
+    assert bound <= optimum * (1 + 1e-10)
+    assert gap <= 1e-6 * optimum
+    np.testing.assert_allclose([objective, sum(o["value"] for o in outcomes)], optimum, rtol=1e-6)
+    np.testing.assert_allclose(found_prices, prices, atol=1e-5 * np.abs(prices).max())
+    for rank, outcome in enumerate(outcomes):
+        np.testing.assert_allclose(outcome["x"], x[rank :: len(outcomes)], atol=1e-4 * x.max())
