@@ -1,6 +1,7 @@
 """Run methods in turn. The driver alone stops them, certifies their points and keeps the log."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -17,13 +18,16 @@ from dualdecomp.report import PROGRESS_HEADING, describe_structure, progress_lin
 from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status, Structure
 
 _FINEST_TARGET = 1e-15
+_LONG_SOLVE = 512  # steps; next to so many, certifying one more point costs little
 
 
 class Stage(NamedTuple):
     method: Method
     restore: Callable[[Point], Point]  #: from the method's form to the user's
     depth: float = 0.5  #: the share of `tol` that it first aims at; less where steps are cheap
-    step_seconds: float = 0.0  #: an estimate, if one step is long enough to overrun a time limit
+    seconds_needed: float = 0.0  #: about what one more step and the certificate take
+    hand_over_at: float = 0.0  #: an error that is good enough for the next stage to start from
+    is_paced: bool = True  #: whether it pauses for a line of progress as the step count doubles
 
 
 Assess = Callable[[Point, Point | None], Assessment]
@@ -73,11 +77,13 @@ class Driver:
     def _run_stage(self, stage: Stage) -> Status | None:
         """Return how the solve ends, or None if the method has done what it can."""
         method, tol = stage.method, self._options.tol
-        target, last_error, due = stage.depth * tol, math.inf, 1
+        target, last_error, due = max(stage.depth * tol, stage.hand_over_at), math.inf, 1
         while True:
-            if not (limit := self._limit(stage.step_seconds)):
-                self._advance(stage, target)
+            if not (limit := self._limit(stage.seconds_needed)):
+                self._advance(stage, target, due if stage.is_paced else sys.maxsize)
                 limit = self._limit()
+            if method.error <= stage.hand_over_at > 0 and not limit:
+                return None
             if not (limit or method.stalled or method.error <= target):
                 if self._iterations.total() >= due:
                     due = 2 * self._iterations.total()
@@ -97,8 +103,9 @@ class Driver:
                 return None
             last_error = error
 
-    def _advance(self, stage: Stage, target: float) -> None:
-        method, callback, steps = stage.method, self._options.callback, self.steps_left
+    def _advance(self, stage: Stage, target: float, until: int) -> None:
+        method, callback = stage.method, self._options.callback
+        steps = min(max(until - self._iterations.total(), 1), self.steps_left)
         with self._clock.phase("iterations"):
             taken = method.advance(1 if callback else steps, target)
         self.count({method.name: taken})
@@ -119,7 +126,7 @@ class Driver:
         return math.inf if self._best is None else self._best.error
 
     def _log_progress(self, stage: Stage) -> None:
-        if self._options.verbose:
+        if self._options.verbose or self._iterations.total() >= _LONG_SOLVE:
             self._record(stage)
 
     def _check(self, stage: Stage) -> float:

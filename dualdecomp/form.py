@@ -76,6 +76,11 @@ class Form:
         return self.row_upper.size
 
     @property
+    def size(self) -> int:
+        """About how many numbers a pass over the form reads."""
+        return int(self.G.nnz + self.H.nnz + 2 * (self.rows + self.columns))
+
+    @property
     def linear_rows(self) -> int:
         return self.rows - self.cones.rows
 

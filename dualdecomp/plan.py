@@ -1,34 +1,58 @@
 """All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Mask
+from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.blocks.layout import Layout
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.checks import check_matrices
+from dualdecomp.clock import Clock
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
-from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Presolved
+from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Presolved
 from dualdecomp.structure.split import find_split
 from dualdecomp.structure.summary import summarise
+from dualdecomp.threads import current_threads
 
 if TYPE_CHECKING:
     from dualdecomp.methods.newton import Newton  # type: ignore[import-not-found, unused-ignore]
 
 
+_WORTH_CUTTING_SHORT = 3_000_000  # a smaller form is set up and certified within half a second
+
+
+class OutOfTime(Exception):
+    def __init__(self, curvature: Vector) -> None:
+        self.curvature = curvature
+
+
+def _timed(
+    finders: Iterable[Finder], form: Form, curvature: Vector, clock: Clock | None
+) -> Iterator[Finder]:
+    for find in finders:
+        is_long = form.size > _WORTH_CUTTING_SHORT and form.ranks.size == 1
+        if clock and is_long and clock.left < 4e-8 * form.size:  # the rest of set-up, and one step
+            raise OutOfTime(curvature)
+        yield find
+
+
 class Plan:
-    def __init__(self, form: Form, labels: Labels, blocks: Index | None) -> None:
+    def __init__(
+        self, form: Form, labels: Labels, blocks: Index | None, clock: Clock | None = None
+    ) -> None:
+        """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it."""
         check_matrices(form, labels)
         self.form, self.blocks = form, blocks
         self.curvature = prove_curvature(form.H, labels)
-        smooth = Presolved.start(form).apply(SMOOTH)
+        smooth = Presolved.start(form).apply(_timed(SMOOTH, form, self.curvature, clock))
         self._smooth_steps = len(smooth.reductions)
-        self.presolved = smooth.apply(KINKED)
+        self.presolved = smooth.apply(_timed(KINKED, form, self.curvature, clock))
         self.origins = self.presolved.origins()
         #: The user's label for each presolved column, if any.
         self.given = (
@@ -36,7 +60,7 @@ class Plan:
         )
         self.split = find_split(self.presolved.form, self.given)
         self.structure = summarise(self.presolved, self.origins, self.split)
-        self._newton: Newton | None = None
+        self._newtons: dict[int, Newton] = {}  # the last one, under its thread count
 
     @property
     def smooth(self) -> Presolved:
@@ -62,12 +86,15 @@ class Plan:
     def matrices(self) -> Matrices:
         return Matrices(self.form, self.curvature)
 
-    def newton(self, threads: int) -> "Newton":
+    @cached_property
+    def newton(self) -> "Newton":
+        """Newton steps on the current vectors, not yet begun."""
         from dualdecomp.methods.newton import Newton  # many solves never need its imports
 
-        form = self.smooth.form
-        self._newton = Newton(form, threads) if self._newton is None else self._newton.renewed(form)
-        return self._newton
+        form, threads = self.smooth.form, current_threads()
+        last = self._newtons.get(threads)
+        self._newtons = {threads: Newton(form, threads) if last is None else last.renewed(form)}
+        return self._newtons[threads]
 
     def renew(self, form: Form, blocks: Index | None) -> bool:
         """Take a form that differs in its vectors alone, or return False and be of no more use."""
@@ -84,6 +111,7 @@ class Plan:
         if (presolved := self.presolved.renewed(form)) is None:
             return False
         self.form, self.presolved = form, presolved
+        vars(self).pop("newton", None)
         return True
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from enum import Enum, auto
 
 import numpy as np
 
@@ -13,10 +14,37 @@ from dualdecomp.methods.gradient.method import Gradient, has_few_prices
 from dualdecomp.methods.gradient.proximal import flat_columns, is_smooth
 from dualdecomp.options import Options
 from dualdecomp.plan import Plan
-from dualdecomp.threads import available_cores
+from dualdecomp.threads import current_threads
 
 _NEWTON_STEPS = 20  # in a usual solve
+_GRADIENT_STEPS = 300  # in a usual solve of one large block
 _SMALL = 20_000  # entries; up to here a Newton solve takes a few milliseconds
+_ROUGH = 0.02  # prices this good tell which blocks of an LP are still in doubt
+
+
+class Opening(Enum):
+    """How a solve begins. Newton steps follow whatever does not end it."""
+
+    GRADIENT = auto()
+    ROUGH_PRICES = auto()
+    NEWTON = auto()
+
+
+def opening(plan: Plan) -> Opening:
+    form, ranks = plan.presolved.form, plan.form.ranks
+    if form.cones.rows:
+        return Opening.NEWTON
+    is_large = plan.entries > _SMALL
+    if not ranks.any(flat_columns(form, plan.uncurved).any()):
+        return Opening.NEWTON if is_large and _is_one_cheap_block(plan) else Opening.GRADIENT
+    # A series of proximal problems pays only if each is solved in a few passes.
+    if not (is_large and has_few_prices(form, plan.layout)):
+        return Opening.NEWTON
+    if ranks.any(form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())):
+        return Opening.GRADIENT
+    # With no curvature at all, the prices' last digits take thousands of passes.
+    pays = ranks.size == 1 and plan.split.blocks > 20 * (plan.layout.priced.size + 20)
+    return Opening.ROUGH_PRICES if pays and not plan.layout.chain_shape else Opening.NEWTON
 
 
 def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) -> Iterator[Stage]:
@@ -24,43 +52,70 @@ def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) ->
     if options.algorithm != "auto":
         yield _stated(plan, options, labels)
         return
-    form, threads = plan.presolved.form, int(options.threads or available_cores())
-    gradient = _gradient(plan, start, threads) if suits_gradient(plan) else None
-    if gradient is not None:
+    form, threads = plan.presolved.form, current_threads()
+    first, gradient, stage = opening(plan), None, None
+    if first is not Opening.NEWTON:
+        gradient = _gradient(plan, start, threads)
         # Learning what Newton steps would cost is not free, so first spend the least they could.
         gradient.allowance = _NEWTON_STEPS * (30.0 * plan.entries + 3e5)
-        stage = Stage(gradient, plan.presolved.restore, _depth(plan, warm=start is not None))
+        is_warm = start is not None
+        stage = Stage(gradient, plan.presolved.restore, _depth(plan, is_warm), _wrap_up(plan))
+        if first is Opening.GRADIENT:
+            yield stage._replace(is_paced=not is_warm)
+        else:
+            yield from _through_rough_prices(plan, gradient, stage, threads)
+    newton = plan.newton
+    if not form.ranks.all(newton.bytes < _memory() / form.ranks.on_machine):
+        yield _without_factorising(plan, newton.bytes, gradient or start, threads)
+        return
+    allowance = _NEWTON_STEPS * newton.work_per_step
+    if first is Opening.GRADIENT and gradient and stage and gradient.extend(allowance):
         yield stage
-    newton = plan.newton(threads)
-    fits = form.ranks.all(newton.bytes < _memory() / form.ranks.on_machine)
-    if gradient is not None:
-        allowance = _NEWTON_STEPS * form.ranks.max(newton.work_per_step) if fits else np.inf
-        if gradient.extend(allowance):
-            yield stage
-    elif not fits and not form.cones.rows:
-        yield Stage(_gradient(plan, start, threads), plan.presolved.restore)
-    elif not fits:
-        raise MemoryError(
-            f"This model's cones need a factorisation of about {newton.bytes / 2**30:.1f} GiB, "
-            "which does not fit. Make the model smaller, or use a machine with more memory."
-        )
-    if fits:
-        yield Stage(newton, plan.smooth.restore, 0.01, 0.3e-9 * newton.work_per_step)
+    yield Stage(newton, plan.smooth.restore, 0.01, 0.3e-9 * newton.work_per_step + _wrap_up(plan))
 
 
-def suits_gradient(plan: Plan) -> bool:
-    """Tell whether the gradient method runs before any Newton step."""
+def _is_one_cheap_block(plan: Plan) -> bool:
+    """Tell whether the cost leaves no blocks to speak of, and Newton steps are the cheaper way."""
     form = plan.presolved.form
-    if form.cones.rows:
+    if form.ranks.size > 1 or plan.split.blocks > 3 or form.H.nnz <= form.columns:
         return False
-    if not form.ranks.any(flat_columns(form, plan.uncurved).any()):
-        return True
-    # A series of proximal problems pays only if each is solved in a few passes. With no curvature
-    # at all, the last digits took the prices thousands of passes in every trial.
-    curved = form.ranks.any(
-        form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())
-    )
-    return curved and plan.entries > _SMALL and has_few_prices(form, plan.layout)
+    gradient_step = 8.0 * form.H.nnz + 2.0 * form.G.nnz  # with some sweeps of coordinate descent
+    newton = plan.newton
+    cheaper = _NEWTON_STEPS * newton.work_per_step < _GRADIENT_STEPS * gradient_step
+    return cheaper and newton.bytes < _memory()
+
+
+def _through_rough_prices(
+    plan: Plan, gradient: Gradient, stage: Stage, threads: int
+) -> Iterator[Stage]:
+    from dualdecomp.methods.working_set import WorkingSet
+
+    gradient.allowance /= 4
+    yield stage._replace(hand_over_at=_ROUGH)
+    if gradient.error <= _ROUGH:
+        kinks = plan.presolved.tail(len(plan.smooth.reductions))
+        rough, priced = kinks.restore(gradient.point()), kinks.origins().rows[plan.layout.priced]
+        finish = WorkingSet(plan.smooth.form, rough, priced, threads)
+        if not finish.stalled:
+            yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))
+
+
+def _without_factorising(
+    plan: Plan, needed: int, begun: Gradient | Point | None, threads: int
+) -> Stage:
+    if plan.presolved.form.cones.rows:
+        raise MemoryError(
+            f"This model's cones need a factorisation of about {needed / 2**30:.1f} GiB, which "
+            "does not fit. Make the model smaller, or use a machine with more memory."
+        )
+    gradient = begun if isinstance(begun, Gradient) else _gradient(plan, begun, threads)
+    gradient.extend(np.inf)
+    return Stage(gradient, plan.presolved.restore, seconds_needed=_wrap_up(plan))
+
+
+def _wrap_up(plan: Plan) -> float:
+    """Estimate the seconds that restoring and certifying a point take."""
+    return 1e-8 * plan.form.size
 
 
 def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
@@ -72,14 +127,11 @@ def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
 def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
     from dualdecomp.methods.stated import stated_method
 
-    form, labels = (
-        plan.presolved.form,
-        SelectedLabels(labels, *plan.origins),
-    )
+    form, labels = plan.presolved.form, SelectedLabels(labels, *plan.origins)
     curvature = prove_curvature(form.H, labels)
     blocks = plan.split.column_block if plan.given is None else plan.given
     method = stated_method(form, options, curvature, blocks, labels)
-    return Stage(method, plan.presolved.restore, depth=1.0)
+    return Stage(method, plan.presolved.restore, 1.0, _wrap_up(plan))
 
 
 def _depth(plan: Plan, warm: bool) -> float:

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from dualdecomp.arrays import Vector
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.checks import check_vectors
@@ -11,8 +14,8 @@ from dualdecomp.driver import Driver
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, ListedLabels
 from dualdecomp.options import Options
-from dualdecomp.plan import Plan
-from dualdecomp.result import Result, Status
+from dualdecomp.plan import OutOfTime, Plan
+from dualdecomp.result import Result, Status, Structure
 from dualdecomp.schedule import stages
 from dualdecomp.threads import using_threads
 
@@ -47,7 +50,10 @@ def solve_form(
     if form.ranks.size > 1:
         options = agreed(options, form.ranks)
     with using_threads(options.threads):
-        return _solve(form, options, labels, memory, clock)
+        try:
+            return _solve(form, options, labels, memory, clock)
+        except OutOfTime as late:
+            return _unsolved(form, late.curvature, options, clock)
 
 
 def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: Clock) -> Result:
@@ -55,7 +61,7 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
     plan, memory.plan = memory.plan, None  # an interrupted renewal must leave nothing behind
     fits = plan is not None and plan.renew(form, options.blocks)
     if not form.ranks.all(fits) or plan is None:  # a plan holds sums that all ranks took part in
-        plan = Plan(form, labels, options.blocks)
+        plan = Plan(form, labels, options.blocks, clock)
     memory.plan, form = plan, plan.form
     start, memory.point = _start(plan, memory.point) if options.warm_start else None, None
 
@@ -78,6 +84,29 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
     if result.status is Status.OPTIMAL:
         memory.start(Point(result.x.copy(), result.multipliers.copy(), result.bound_multipliers))
     return result
+
+
+def _unsolved(form: Form, curvature: Vector, options: Options, clock: Clock) -> Result:
+    """Certify the origin, for want of time to do better."""
+    origin = Point(np.zeros(form.columns), np.zeros(form.rows), np.zeros(form.columns))
+    with clock.phase("certificate"):
+        point, objective, certificate, _ = Certifier(form, curvature, tol=options.tol).assess(
+            origin
+        )
+    whole = np.zeros(form.columns, np.int32), np.zeros(form.rows, np.int32), np.zeros(0, np.int32)
+    return Result(
+        status=Status.TIME_LIMIT,
+        x=point.x,
+        objective=objective,
+        multipliers=point.y,
+        bound_multipliers=point.z,
+        certificate=certificate,
+        structure=Structure(
+            blocks=1, column_block=whole[0], row_block=whole[1], coupling_rows=whole[2], presolve={}
+        ),
+        iterations={},
+        seconds=clock.seconds(),
+    )
 
 
 def _start(plan: Plan, point: Point | None) -> Point | None:

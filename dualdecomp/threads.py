@@ -59,6 +59,10 @@ def using_threads(threads: int | None) -> Iterator[None]:
         _THREADS.reset(token)
 
 
+def current_threads() -> int:
+    return _THREADS.get()
+
+
 def run_split(work: Callable[..., object], items: int, *arguments: Any, size: int = 0) -> None:
     """Share out a pass whose items are independent: it has no sum that the split could change.
 

@@ -113,7 +113,7 @@ def test_the_plot_shows_each_block_on_the_diagonal():
 
 def test_a_result_plots_its_history():
     problem, _ = cars(limit=15.0)
-    problem.solve(solver=DUALDECOMP, algorithm="idfg", tol=1e-3)
+    problem.solve(solver=DUALDECOMP, verbose=True)
     result = problem.solver_stats.extra_stats
     _, violation = result.plot().axes[0].lines
     assert len(violation.get_xdata()) > 3

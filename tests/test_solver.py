@@ -74,6 +74,14 @@ def test_a_spent_time_limit_still_returns_a_certified_point():
     assert result.certificate.lower_bound <= optimum(data)
 
 
+def test_set_up_is_cut_short_when_it_would_overrun(monkeypatch):
+    monkeypatch.setattr("dualdecomp.plan._WORTH_CUTTING_SHORT", 0)
+    data = random_data()
+    result = solve(Problem(**data), time_limit=0)
+    assert (result.status, result.structure.blocks) == (Status.TIME_LIMIT, 1)
+    assert -np.inf < result.certificate.lower_bound <= optimum(data)
+
+
 def test_ctrl_c_carries_the_best_point():
     def interrupt(iterate):
         if iterate.iteration == 3:
@@ -243,3 +251,23 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
     command = [sys.executable, str(tmp_path / "twice.py")]
     output = subprocess.check_output(command, env=os.environ | places, text=True)
     assert output.split() == ["8", "None"]
+
+
+def matching_lp(users=3000, offers=6, scarcity=0.5):
+    rng = np.random.default_rng(0)
+    own = sp.kron(sp.eye_array(users), np.ones((1, offers)))
+    spend = sp.kron(np.ones((1, users)), sp.eye_array(offers), format="csr")
+    spend.data *= rng.uniform(0.5, 1.5, spend.nnz)
+    upper = np.r_[np.ones(users), scarcity * users / offers * rng.uniform(0.5, 1.5, offers)]
+    q = -rng.uniform(0.2, 1, users * offers)
+    return {"q": q, "G": sp.vstack([own, spend]), "row_upper": upper, "lower": 0}
+
+
+@pytest.mark.parametrize("rough", [0.02, 0.5])
+@pytest.mark.parametrize("scarcity", [0.5, 1.1])
+def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, monkeypatch):
+    monkeypatch.setattr(schedule, "_ROUGH", rough)
+    data = matching_lp(scarcity=scarcity)
+    result = solve(Problem(**data))
+    assert (result.status, list(result.iterations)) == (Status.OPTIMAL, ["lbfgs", "newton"])
+    assert result.objective == pytest.approx(optimum(data), rel=1e-6)

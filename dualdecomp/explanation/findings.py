@@ -14,7 +14,7 @@ from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.plan import Plan
 from dualdecomp.report import counted
 from dualdecomp.result import Result, Status
-from dualdecomp.schedule import suits_gradient
+from dualdecomp.schedule import Opening, opening
 from dualdecomp.sparse import submatrix
 from dualdecomp.structure.split import COUPLING, Split, cost_components, find_split
 
@@ -127,12 +127,16 @@ def _culprit(reading: Reading, form: Form, origin: Index) -> str | None:
 
 def _method(plan: Plan) -> str:
     form = plan.presolved.form
-    if not suits_gradient(plan):
-        reason = "it has cones" if form.cones.rows else "it is not strongly convex"
+    first, is_flat = opening(plan), flat_columns(form, plan.uncurved).any()
+    if first is Opening.ROUGH_PRICES:
+        return "L-BFGS steps for rough prices, then Newton steps on the blocks left in doubt."
+    if first is Opening.NEWTON:
+        reason = "it is not strongly convex" if is_flat else "it is one block"
+        reason = "it has cones" if form.cones.rows else reason
         return f"Newton steps (interior point), since {reason}."
     layout = plan.layout
     ascent = "L-BFGS steps" if has_few_prices(form, layout) else "IDFG"
-    loop = " in a proximal loop" if flat_columns(form, plan.uncurved).any() else ""
+    loop = " in a proximal loop" if is_flat else ""
     inner = "coordinate descent" if layout.off_diagonal else "exact solves"
     return (
         f"{ascent} on {counted(layout.priced.size, 'price')}{loop}, with {inner} in the blocks. "

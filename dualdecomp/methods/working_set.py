@@ -23,6 +23,8 @@ class WorkingSet:
     """A `Method` that stalls as soon as it is of no use. It is for a single rank."""
 
     name = Newton.name
+    _rest: Presolved
+    _newton: Newton
 
     def __init__(self, form: Form, rough: Point, priced: Index, threads: int) -> None:
         self._form, self._point, self._threads = form, rough, threads
@@ -32,13 +34,12 @@ class WorkingSet:
         self._side[np.concatenate([form.lower == form.upper, form.row_lower == form.row_upper])] = 0
         self._clarity = _clarity(form, rough)
         self._doubts, self._rounds = _DOUBTS_PER_PRICE * (priced.size + 20), 0
-        self._is_solved = False
         self._restrict()
 
     def advance(self, steps: int, target: float) -> int:
         taken = self._newton.advance(steps, target)
-        self.error, self._is_solved = self._newton.error, self._newton.error <= target
-        if self._is_solved:
+        self.error = self._newton.error
+        if self.error <= target:
             self._point = self._rest.restore(self._newton.point())
             wrong = self._side * np.concatenate([self._point.z, self._point.y]) < 0
             if wrong.any():

@@ -1,7 +1,7 @@
 """Apply the reductions in order, and undo them in reverse."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ class Presolved:
         """The most reduced version."""
         return self.forms[-1]
 
-    def apply(self, finders: Sequence[Finder]) -> "Presolved":
+    def apply(self, finders: Iterable[Finder]) -> "Presolved":
         """Reduce further."""
         forms, reductions = list(self.forms), list(self.reductions)
         fruitless: set[Finder] = set()
@@ -80,6 +80,10 @@ class Presolved:
     def head(self, reductions: int) -> "Presolved":
         """Keep only the first few reductions."""
         return Presolved(self.forms[: reductions + 1], self.reductions[:reductions])
+
+    def tail(self, reductions: int) -> "Presolved":
+        """Keep what `head` leaves out."""
+        return Presolved(self.forms[reductions:], self.reductions[reductions:])
 
     def restore(self, point: Point) -> Point:
         """Carry a point of the reduced form back to the original one."""
