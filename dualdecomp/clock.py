@@ -49,6 +49,7 @@ class Clock:
         self._limit = float("inf") if limit is None else limit
         self._started = time.perf_counter() if started is None else started
         self._compiled = _COMPILATION.seconds
+        self._first_left = self.left
         self._phases = {"iterations": 0.0, "certificate": 0.0}
 
     @property
@@ -58,6 +59,11 @@ class Clock:
     @property
     def left(self) -> float:
         return self._limit - self.elapsed + _COMPILATION.seconds - self._compiled
+
+    def slowness(self, size: int) -> float:
+        """Tell by how much the set-up so far was slower than the estimates assume, from 1 to 6."""
+        spent = self._first_left - self.left if self._limit < float("inf") else 0.0
+        return min(max(spent / (1.5e-8 * size + 0.05), 1.0), 6.0)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

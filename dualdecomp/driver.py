@@ -51,6 +51,8 @@ class Driver:
         self.steps_left = int(options.max_iters)
         self._iterations: Counter[str] = Counter()
         self._history: list[Progress] = []
+        #: Scales the stages' estimates of time to this machine, as it is loaded now.
+        self.slowness = 1.0
         self._best: Assessment | None = None
         self._diagnosis: Diagnosis | None = None
 
@@ -117,7 +119,7 @@ class Driver:
         if self.steps_left <= 0:
             return Status.ITERATION_LIMIT
         is_timed = self._options.time_limit is not None
-        if is_timed and self._ranks.any(self._clock.left <= seconds_needed):
+        if is_timed and self._ranks.any(self._clock.left <= self.slowness * seconds_needed):
             return Status.TIME_LIMIT
         return None
 

@@ -80,6 +80,7 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         form, plan.curvature, options.feasible, find_interior, options.tol, plan.matrices
     )
     driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
+    driver.slowness = clock.slowness(form.size)
     result = driver.run(stages(plan, options, labels, start))
     if result.status is Status.OPTIMAL:
         memory.start(Point(result.x.copy(), result.multipliers.copy(), result.bound_multipliers))

@@ -112,9 +112,8 @@ def test_the_plot_shows_each_block_on_the_diagonal():
 
 
 def test_a_result_plots_its_history():
-    problem, _ = cars(limit=15.0)
-    problem.solve(solver=DUALDECOMP, verbose=True)
-    result = problem.solver_stats.extra_stats
+    rows = np.random.default_rng(0).normal(size=(8, 10))
+    result = dualdecomp.solve(dualdecomp.Problem(H=1, G=rows, row_upper=-1), verbose=True)
     _, violation = result.plot().axes[0].lines
     assert len(violation.get_xdata()) > 3
     assert violation.get_xdata()[-1] == result.total_iterations
