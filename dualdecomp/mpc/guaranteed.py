@@ -97,6 +97,8 @@ class Scheme:
         self._dual = QuadraticDual(form, curvature, owner)
         self._matrices = Matrices(form, curvature)
         self.forget()
+        self.solve(np.zeros(horizon.model.nx), Budget(Options(), 0.0))  # loads the kernels
+        self.forget()
 
     def forget(self) -> None:
         """Drop everything that earlier steps left behind."""

@@ -37,10 +37,10 @@ def build(
     links, flows = routes.shape
     room = given("capacity", capacity, (1 + routes.sum(axis=1)) * rng.uniform(4, 40, links))
     worth = given("weight", weight, rng.choice([1.0, 2.0, 4.0], flows, p=[0.6, 0.3, 0.1]))
-    fastest = given("peak", peak, np.full(flows, 50.0))
+    fastest = given("peak", peak, np.full(flows, 50.0), positive=True)
 
-    rate = cp.Variable(flows, name="rate", nonneg=True)
-    return cp.Problem(cp.Maximize(worth @ cp.log(rate)), [rate <= fastest, routes @ rate <= room])
+    rate = cp.Variable(flows, name="rate", bounds=[1e-6 * fastest, fastest])
+    return cp.Problem(cp.Maximize(worth @ cp.log(rate)), [routes @ rate <= room])
 
 
 def _two_tiers(flows: int, capacity: ArrayLike | None, rng: np.random.Generator) -> Any:

@@ -31,7 +31,7 @@ def build(
     rng = np.random.default_rng(seed)
     junctions = count(size, staying, ring_queue, entry_queue)
     exits = rng.permuted(np.tile([0.5, 1.0], (junctions // 2 + 1, 1)), axis=1)
-    share = given("staying", staying, np.append(0.5, exits.ravel()[: junctions - 1]))
+    share = given("staying", staying, np.append([0.5, 1.0], exits)[:junctions])
     if share.min() < 0 or share.max() > 1 or share.min() == 1:
         raise ModelError("staying must lie between 0 and 1, and be below 1 at some exit.")
     ring = given("ring_queue", ring_queue, rng.uniform(0, 0.02, junctions))
