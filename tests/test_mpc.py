@@ -26,7 +26,7 @@ START = np.array([0.8, 0, 0, 0, -0.8, 0])
 def method(request, monkeypatch):
     """Send a small problem down each of the controller's three paths."""
     if request.param != "active_set":
-        monkeypatch.setattr(Condensed, "of", lambda horizon: None)
+        monkeypatch.setattr(Condensed, "of", lambda *matrices: None)
     if request.param == "general":
         monkeypatch.setattr(Decomposed, "of", lambda horizon: None)
     return request.param

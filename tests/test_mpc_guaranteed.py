@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from dualdecomp import ModelError, Status, mpc
+from dualdecomp.mpc.active_set import Condensed
 from networks import carts, hard_start, random_limits, random_network, textbook
 
 INVARIANT = mpc.Terminal(cost="lqr", states="invariant")
@@ -172,6 +173,21 @@ def test_guarantees_name_the_assumption_that_fails(change, feasibility, reason):
     controller.update(**change)
     after = controller.guarantees
     assert after.feasibility is feasibility and not after.stability and reason in str(after)
+
+
+def test_a_horizon_that_rounding_would_spoil_is_refused():
+    check = {"terminal": INVARIANT, "guaranteed": True, "max_iters": 2}
+    assert abs(mpc.Controller(scalar(2), 10, **check).simulate([0.95], 30).x[-1, 0]) < 1e-6
+    with pytest.raises(ModelError, match=r"tank\.level grows"):
+        mpc.Controller(scalar(2), 40, **check)
+
+
+def test_the_scheme_holds_with_inexact_inner_solves(monkeypatch):
+    monkeypatch.setattr(Condensed, "of", lambda *matrices: None)
+    net, plain = random_network(1)
+    controller = mpc.Controller(net, 5, terminal=INVARIANT, guaranteed=True)
+    check_closed_loop(plain, run := controller.simulate(hard_start(plain, controller, 5, 1), 10))
+    assert set(run.statuses) == {Status.OPTIMAL}
 
 
 def test_a_terminal_polyhedron_binds_the_plan():

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Vector
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.mpc.horizon import Horizon
 
 _MOST_UNKNOWNS = 1600  #: beyond this, dense tables cost more than sparse iterations
 _DEPENDENT = 1e-11  #: a row whose pivot shrinks by this much lies in the span of the active ones
@@ -37,15 +37,17 @@ class Condensed:
         self._tables = tables
 
     @staticmethod
-    def of(horizon: Horizon) -> "Condensed | None":
-        """Return None for a problem that is large, or not strongly convex in its inputs."""
-        rows, columns = horizon.G.shape
-        equalities = np.concatenate([horizon.fixed, columns + horizon.dynamics])
+    def of(H: csr_array, G: csr_array, equalities: Index) -> "Condensed | None":
+        """Return None for a problem that is large, or not strongly convex on its equalities.
+
+        Those are given as positions among the variables and then the rows.
+        """
+        rows, columns = G.shape
         if rows + columns > _MOST_UNKNOWNS:
             return None
-        C = sp.vstack([sp.eye_array(columns), horizon.G], format="csr")
+        C = sp.vstack([sp.eye_array(columns), G], format="csr")
         # Inverting the KKT matrix, rather than forming powers of A, also suits unstable plants.
-        kkt = sp.block_array([[horizon.H, C[equalities].T], [C[equalities], None]]).toarray()
+        kkt = sp.block_array([[H, C[equalities].T], [C[equalities], None]]).toarray()
         try:
             inverse = np.linalg.inv(kkt)
         except np.linalg.LinAlgError:

@@ -13,9 +13,14 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Vector, canonical, dot
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
+from dualdecomp.methods.inexact_dual import Inner
+from dualdecomp.methods.quadratic_dual import QuadraticDual
+from dualdecomp.mpc.active_set import Condensed
 from dualdecomp.mpc.horizon import Horizon
+from dualdecomp.sparse import add_product
 
 _MOST_ENTRIES = 5_000_000
+_MOST_GROWTH = 1e8  #: of the cost without control over the cost with it, since the two cancel
 
 
 class Condensing:
@@ -27,7 +32,6 @@ class Condensing:
         #: The sparse form's columns are Gamma U + Phi x.
         self.Gamma, self.Phi = _predictions(horizon)
         self._inputs = horizon.block_columns(np.arange(model.nx, horizon.planned))
-        self.owner = np.tile(model.signals.owner[model.nx : horizon.planned], horizon.steps)
 
         limits = np.array(
             [np.r_[sparse.lower, sparse.row_lower], np.r_[sparse.upper, sparse.row_upper]]
@@ -44,6 +48,12 @@ class Condensing:
         H = self.Gamma.T @ sparse.H @ self.Gamma
         self._W = canonical(self.Gamma.T @ sparse.H @ self.Phi)
         self._Y = canonical(self.Phi.T @ sparse.H @ self.Phi / 2)
+        growth = self._Y.diagonal() / horizon.terminal.P.diagonal()
+        if growth.max() > _MOST_GROWTH:
+            raise ModelError(
+                f"Left alone, {model.signals.label(growth.argmax())} grows so much over the "
+                "horizon that rounding would void the guarantee. Shorten the horizon."
+            )
         self.at_target = Form(
             H=canonical((H + H.T) / 2),
             q=np.zeros(self._inputs.size),
@@ -71,6 +81,32 @@ class Condensing:
         """Carry the prices of the sparse form back."""
         lam: Vector = self._scaled @ np.concatenate([point.z, point.y]) / self._scaled.data**2
         return np.maximum(lam, 0)
+
+
+class CondensedDual(QuadraticDual):
+    """Solves the inner problem exactly where it is small, and by projected gradient steps if not.
+
+    Condensing makes H ill-conditioned, and PCD over M subsystems would damp each step by 1/M too.
+    """
+
+    def __init__(self, form: Form, curvature: Vector) -> None:
+        super().__init__(form, curvature, np.zeros(form.columns, np.int32))
+        none = np.zeros(0)
+        self._box = replace(form, G=canonical((0, form.columns)), row_lower=none, row_upper=none)
+        self._exact = Condensed.of(form.H, self._box.G, np.zeros(0, np.int32))
+        self._guess = Point(self.u, none, np.zeros(form.columns))
+
+    def solve_inner(self, lam: Vector) -> Inner:
+        if self._exact is None:
+            return super().solve_inner(lam)
+        q = self.form.q.copy()
+        add_product(self.rows.columns, lam, q)
+        method = self._exact.start(replace(self._box, q=q), self._guess)
+        while not method.stalled:
+            method.advance(q.size + 1, 0.0)
+        self._guess = method.point()
+        self.u, self.lam = self._guess.x, lam
+        return Inner(self.u, self.h(self.u))
 
 
 def _predictions(horizon: Horizon) -> tuple[csr_array, csr_array]:

@@ -24,6 +24,7 @@ from dualdecomp.mpc.step import Step
 from dualdecomp.mpc.terminal import Ingredients, Terminal
 from dualdecomp.options import Options
 from dualdecomp.result import Status
+from dualdecomp.threads import serial_blas
 
 
 class Controller:
@@ -38,6 +39,7 @@ class Controller:
     _shrinkage: float
     _scheme: Scheme | None
 
+    @serial_blas()
     def __init__(
         self,
         network: Network,
@@ -92,6 +94,7 @@ class Controller:
         rows, lower, upper, _ = self._terminal.set
         return rows.copy(), self._shrinkage * lower, self._shrinkage * upper
 
+    @serial_blas()
     def update(
         self,
         *,

@@ -21,7 +21,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.labels import ListedLabels
 from dualdecomp.methods import idfg
 from dualdecomp.methods.quadratic_dual import QuadraticDual
-from dualdecomp.mpc.condensing import Condensing
+from dualdecomp.mpc.condensing import CondensedDual, Condensing
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.planner import Answer, Budget
 from dualdecomp.options import Options
@@ -93,8 +93,7 @@ class Scheme:
         self._condensing = Condensing(horizon, sparse)
         form = self._condensing.at_target
         curvature = np.tile(2 * prove_curvature(horizon.model.R, ListedLabels()), horizon.steps)
-        owner = np.unique(self._condensing.owner, return_inverse=True)[1].astype(np.int32)
-        self._dual = QuadraticDual(form, curvature, owner)
+        self._dual = CondensedDual(form, curvature)
         self._matrices = Matrices(form, curvature)
         self.forget()
         self.solve(np.zeros(horizon.model.nx), Budget(Options(), 0.0))  # loads the kernels

@@ -66,7 +66,8 @@ class Planner:
 
     def __init__(self, horizon: Horizon, form: Form, tol: float) -> None:
         self._horizon = horizon
-        self._prepared = Condensed.of(horizon) or Decomposed.of(horizon)
+        equalities = np.concatenate([horizon.fixed, form.columns + horizon.dynamics])
+        self._prepared = Condensed.of(form.H, form.G, equalities) or Decomposed.of(horizon)
         self._matrices = Matrices(form, prove_curvature(form.H, horizon))
         self._tol = tol
         self.forget()
