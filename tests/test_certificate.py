@@ -3,10 +3,15 @@
 from dataclasses import replace
 from decimal import Decimal, localcontext
 from fractions import Fraction
+from types import SimpleNamespace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+from dualdecomp import Status
+from dualdecomp.certificate.bound import column_losses
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.cutoff import cut_off
@@ -14,6 +19,7 @@ from dualdecomp.certificate.evaluation import admissible, evaluate
 from dualdecomp.certificate.interior import find_interior
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Cone, Cones, Point
+from dualdecomp_cvxpy.solver import read_problem
 from exact import (
     by_clarabel,
     exact_objective,
@@ -108,6 +114,23 @@ def test_the_bound_pays_for_rounding_where_large_terms_cancel(cancelling):
         assert -3 < claim.lower_bound <= optimum
 
 
+def test_a_columns_loss_covers_every_slope_in_its_interval():
+    rng = np.random.default_rng(13)
+    x, g, lower = rng.normal(size=(3, 600))
+    upper, m = lower + rng.random(600), rng.choice([0, 0.3, 7], 600)
+    doubt = rng.choice([0, 0.1], 600)
+    _, loss = column_losses(x, g, doubt, m, Box(lower, upper))
+    for x_, g_, doubt_, m_, low, high, lost in rational([x, g, doubt, m, lower, upper, loss]).T:
+        for slope in (g_ - doubt_, g_ + doubt_):
+            s = min(max(-slope / m_ if m_ else -slope * inf, low - x_), high - x_)
+            assert slope * s + m_ * s * s / 2 >= -lost
+
+
+def test_a_constant_does_not_round_the_bound_up():
+    form = make_form([1], lower=-1e-20, constant=1.0)
+    assert assess(form, 0).certificate.lower_bound < 1
+
+
 def test_negative_curvature_weakens_the_bound():
     saddle = make_form([0], H=[[-1e-3]], lower=-1, upper=2)
     assert assess(saddle, 0).certificate.lower_bound == pytest.approx(-2e-3)
@@ -196,12 +219,15 @@ def test_no_slope_is_passed_on_by_a_multiplier_of_the_wrong_sign(rows):
     G = np.c_[rows, [1, 1]]
     unbounded = make_form([0.001, 0.001, 0], None, G, None, 1, [-inf, -inf, 0], [inf, inf, 1])
     assert assess(unbounded, 0, 0.1).certificate.lower_bound == -inf
+    assert assess(make_form([-0.1], G=[[1]], row_lower=0), 0, -1).certificate.lower_bound == -inf
 
 
 def test_dependent_free_columns_with_a_slope_stay_unbounded():
-    G = [[0.1, 0.2, 1], [0.3, 0.6, 1], [0.7, 1.4, 0]]
-    form = make_form([1e-9, 0, 0], np.diag([0, 0, 1]), G, 0, 0)
-    assert assess(form, 0, 1e-3).certificate.lower_bound == -inf
+    rng = np.random.default_rng(16)
+    for _ in range(10):
+        G = rng.integers(1, 50, (4, 2)) @ [[1, 0, 1], [0, 1, 1]]
+        form = make_form([1e-9, 0, 0], None, G, 0, 0)
+        assert assess(form, 0, 1e-3).certificate.lower_bound == -inf
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -216,10 +242,49 @@ def test_opposite_rows_and_rotated_cones_bound_their_common_column(sign):
         assert ends == [pytest.approx(-0.3), inf] and ends[0] < -0.3
 
 
+def test_rows_that_leave_two_columns_bound_neither():
+    rows, defines = [[1, 3, -1], [-1, -2, -1]], np.array([2, 2], np.int32)
+    view = view_of(make_form([0, 0, 0], None, rows, None, 1, defines=defines), np.zeros(3))
+    assert np.isinf(view.implied(view.box)).all()
+
+
+@pytest.mark.parametrize("kind", Cone)
+def test_bounds_from_a_cone_keep_its_points(kind):
+    rng = np.random.default_rng(14)
+    for fixed in np.tile(~np.eye(3, dtype=bool), (30, 1)):
+        s, _ = boundary_pair(rng, kind, 0.3)
+        box = np.where(fixed, s, -inf), np.where(fixed, s, inf)
+        form = make_form([0] * 3, None, -np.eye(3), None, 0, *box, cones=one_cone(kind))
+        lower, upper = (view := view_of(form, np.zeros(3))).implied(view.box)
+        assert (lower <= s).all() and (s <= upper).all()
+
+
+def test_a_ceiling_leaves_room_for_rounding():
+    rng = np.random.default_rng(15)
+    for _ in range(100):
+        form = make_form(rng.uniform(1, 2, 2), lower=0, constant=rng.uniform(-1e9, -2e8))
+        form.lower[0] = rng.random()
+        view = view_of(form, np.zeros(2))
+        ceiling = form.constant + 5
+        corner = [form.lower[0], cut_off(view, view.box, ceiling).upper[1]]
+        assert ceiling <= exact_objective(form, corner) <= ceiling + 1e-4
+
+
+@pytest.mark.parametrize(("limit", "span"), [(50, 0), (0, 50)])
+def test_passing_slopes_on_is_paid_for(limit, span):
+    # u + v equals limit - w, for a free pair that no single row can level.
+    box = np.array([inf, inf, span])
+    form = make_form([-1, -1, 0], None, [[3, 1, 2], [1, 3, 2]], 2 * limit, 2 * limit, -box, box)
+    assert -1e4 < assess(form, 0).certificate.lower_bound <= -50
+
+
 def test_a_ceiling_below_the_optimum_is_itself_the_bound():
     form = make_form([1, 1], G=[[1, 2]], row_lower=10, lower=0)
+    rows = [[1, 2, 0, 0], [0, 0, 3, 1], [0, 0, 1, 3]]
+    wider = make_form([1, 1, 0, 0], None, rows, [10, 0, 0], [inf, 0, 0], [0, 0, -inf, -inf])
     for x in (0.1, 1, 4):
-        assert assess(form, x, -3).certificate.lower_bound <= 5
+        assert -inf < assess(form, x, -3).certificate.lower_bound <= 5
+        assert -inf < assess(wider, [x, x, 0, 0], [-3, 1e-3, 0]).certificate.lower_bound <= 5
 
 
 def test_columns_without_a_bound_are_named():
@@ -296,6 +361,8 @@ def test_floors_follow_the_data_down():
 def test_huge_multipliers_that_cancel_excuse_nothing():
     twice = [[1, -1], [1, -1]]
     assert assess(make_form([-1, 0], None, twice, 0, 0), 0, [1e12, -1e12]).error > 1e-6
+    steep = make_form([-1, 0, 1e6], None, np.c_[twice, [0, 0]], 0, 0, [-inf, -inf, 0])
+    assert assess(steep, 0, [1e12, -1e12], [0, 0, -1e6]).error > 1e-6
     chained = make_form([0, 0, -1], None, [[1, -1, 0], [1, -1, 0], [0, -1, 1]], 0, 0)
     assert assess(chained, 0, [1e12, -1e12, 1]).error > 1e-6
     slack = make_form([1, 0], None, twice, 0, 0, lower=[1, -inf])
@@ -389,6 +456,20 @@ def test_conic_bounds_are_true_and_tight(kind):
 
 
 @pytest.mark.parametrize("kind", Cone)
+def test_a_priced_cone_must_be_tight(kind):
+    s, y = boundary_pair(np.random.default_rng(17), kind, 0.3)
+    form = make_form(y, None, -np.eye(3), None, 0, cones=one_cone(kind))
+    assert assess(form, s, y).error < 1e-6 < assess(form, s + 1e-3 * y, y).error
+
+
+def test_a_point_outside_a_terms_domain_has_no_gap():
+    x = cp.Variable(2)
+    form, _ = read_problem(cp.Problem(cp.Maximize(cp.log(x[0] - x[1])), [cp.abs(x) <= 1]))
+    found = assess(form, 0)
+    assert found.certificate.gap == found.certificate.violation == inf and found.error >= 1
+
+
+@pytest.mark.parametrize("kind", Cone)
 def test_a_cones_violation_is_at_least_its_distance(kind):
     rng = np.random.default_rng(9)
     for s in 2 * rng.normal(size=(30, 3)):
@@ -435,6 +516,13 @@ def test_without_an_interior_the_point_stays_and_is_not_called_feasible():
     found = assess(form, [0.6, 1.2], [-6, 0], feasible=True, solve=by_clarabel)
     assert found.point.x.tolist() == [0.6, 1.2] and found.error < 1e-9
     assert not found.certificate.feasible
+
+
+def test_a_search_for_the_interior_that_was_cut_short_blocks_optimal():
+    form = make_form([0, 0], np.eye(2), [[1, 1]], row_lower=2)
+    stopped = SimpleNamespace(status=Status.TIME_LIMIT, x=np.zeros(3), multipliers=np.zeros(1))
+    assert assess(form, 1 - 1e-9, -1, feasible=True, solve=lambda _: stopped).error >= 1
+    assert assess(form, 1 - 1e-9, -1, feasible=True, solve=by_clarabel).error < 1e-6
 
 
 def test_the_users_rows_are_proved_through_rounded_definitions():

@@ -137,6 +137,18 @@ def test_all_ranks_get_the_whole_problems_certificate(seed, feasible):
         assert alone.error / 4 < found[0].error < 4 * alone.error
 
 
+def test_a_shared_row_bounds_no_column_of_one_rank():
+    shared = np.zeros(1, np.int32)
+    buyer = make_form([-1], None, [[1]], None, 1, lower=0, shared=shared)
+    seller = make_form([0], None, [[-1]], None, 1, lower=0, upper=10, shared=shared)
+
+    def work(form):
+        zero = np.zeros(1)
+        return Certifier(form, zero).assess(Point(zero, zero, zero)).certificate.lower_bound
+
+    assert max(on_ranks(work, [buyer, seller, seller])) <= -23
+
+
 def diagnosed(form):
     zero = np.zeros(form.columns)
     return diagnose(form, zero, Point(zero, np.zeros(form.rows), zero), solve_together)
