@@ -125,7 +125,7 @@ def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
 
 
 def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
-    from dualdecomp.methods.stated import stated_method
+    from dualdecomp.methods.stated.method import stated_method
 
     form, labels = plan.presolved.form, SelectedLabels(labels, *plan.origins)
     curvature = prove_curvature(form.H, labels)

@@ -13,9 +13,9 @@ from scipy.optimize import lsq_linear
 
 from dualdecomp.blocks import pcd
 from dualdecomp.certificate import apriori
-from dualdecomp.methods.inexact_dual import Inner
-from dualdecomp.methods.quadratic_dual import QuadraticDual
-from dualdecomp.methods.stated import ALGORITHMS
+from dualdecomp.methods.stated.inexact_dual import Inner
+from dualdecomp.methods.stated.method import ALGORITHMS
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
 from reference import make_form, objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("name", ["idg", "idfg"])

@@ -10,7 +10,7 @@ import dualdecomp_pyomo  # noqa: F401
 from dualdecomp import DUALDECOMP, ModelError, Problem, Status, solve
 from dualdecomp.arrays import canonical
 from dualdecomp.blocks import pcd, spectrum
-from dualdecomp.methods import quadratic_dual
+from dualdecomp.methods.stated import quadratic_dual
 from reference import objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("algorithm", ["idg", "idfg"])

@@ -16,8 +16,8 @@ from dualdecomp.callables.oracle import Oracle
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels
-from dualdecomp.methods.inexact_dual import Gauge, Inner, Paused
-from dualdecomp.methods.priced_rows import PricedRows
+from dualdecomp.methods.stated.inexact_dual import Gauge, Inner, Paused
+from dualdecomp.methods.stated.priced_rows import PricedRows
 
 _CALL_WORK = 20_000  # about nanoseconds, for a small function written with NumPy
 _BATCH_WORK = 10_000_000

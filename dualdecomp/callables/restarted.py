@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dualdecomp.arrays import dot
 from dualdecomp.callables.dual import FunctionDual
 from dualdecomp.form import Point
-from dualdecomp.methods import idfg
-from dualdecomp.methods.inexact_dual import Paused
-from dualdecomp.methods.stated import shows_conflict
+from dualdecomp.methods.stated import idfg
+from dualdecomp.methods.stated.inexact_dual import Paused
+from dualdecomp.methods.stated.method import shows_conflict
 
 
 class Restarted:

@@ -18,7 +18,7 @@ from dualdecomp.driver import Driver, Stage
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels
 from dualdecomp.methods.method import Method
-from dualdecomp.methods.stated import StatedMethod
+from dualdecomp.methods.stated.method import StatedMethod
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted, Result, Status, Structure
 

@@ -19,8 +19,8 @@ from dualdecomp.clock import Clock
 from dualdecomp.form import Form
 from dualdecomp.guarantees.slater import check_slater, find_slater, inequalities_only
 from dualdecomp.labels import Labels
-from dualdecomp.methods.quadratic_dual import QuadraticDual, check_assumptions
-from dualdecomp.methods.stated import ALGORITHMS
+from dualdecomp.methods.stated.method import ALGORITHMS
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted, Iterate, Result, Status
 from dualdecomp.threads import available_cores

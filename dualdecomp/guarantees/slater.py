@@ -13,7 +13,7 @@ from dualdecomp.clock import Clock
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
-from dualdecomp.methods.quadratic_dual import QuadraticDual
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted
 from dualdecomp.solver import solve_form

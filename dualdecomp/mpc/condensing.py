@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Vector, canonical, dot
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
-from dualdecomp.methods.inexact_dual import Inner
-from dualdecomp.methods.quadratic_dual import QuadraticDual
+from dualdecomp.methods.stated.inexact_dual import Inner
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
 from dualdecomp.mpc.active_set import Condensed
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.sparse import add_product

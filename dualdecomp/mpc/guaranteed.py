@@ -19,8 +19,8 @@ from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import ListedLabels
-from dualdecomp.methods import idfg
-from dualdecomp.methods.quadratic_dual import QuadraticDual
+from dualdecomp.methods.stated import idfg
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
 from dualdecomp.mpc.condensing import CondensedDual, Condensing
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.planner import Answer, Budget

@@ -11,10 +11,10 @@ from dualdecomp.blocks.pcd import number_blocks
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, SelectedLabels
-from dualdecomp.methods import idfg, idg
-from dualdecomp.methods.inexact_dual import InexactDual, Paused
 from dualdecomp.methods.method import Method
-from dualdecomp.methods.quadratic_dual import QuadraticDual, check_assumptions
+from dualdecomp.methods.stated import idfg, idg
+from dualdecomp.methods.stated.inexact_dual import InexactDual, Paused
+from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
 from dualdecomp.presolve import epigraph_limits
 from dualdecomp.presolve.pipeline import Presolved

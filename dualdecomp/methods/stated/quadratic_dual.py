@@ -11,8 +11,8 @@ from dualdecomp.blocks.spectrum import dual_lipschitz
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.labels import Labels
-from dualdecomp.methods.inexact_dual import Gauge, Inner, Paused
-from dualdecomp.methods.priced_rows import PricedRows
+from dualdecomp.methods.stated.inexact_dual import Gauge, Inner, Paused
+from dualdecomp.methods.stated.priced_rows import PricedRows
 from dualdecomp.sparse import add_product
 
 _BATCH_WORK = 20_000_000  # nonzeros between two chances for Ctrl-C

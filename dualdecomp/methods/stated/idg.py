@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dualdecomp.arrays import Vector
-from dualdecomp.methods.inexact_dual import InexactDual
+from dualdecomp.methods.stated.inexact_dual import InexactDual
 
 
 class State(NamedTuple):
