@@ -58,6 +58,14 @@ def test_each_component_gets_a_fair_share_of_its_least_eigenvalue(density):
         assert (m * scale**2).min() >= 0.3 * np.linalg.eigvalsh(block * np.outer(scale, scale))[0]
 
 
+def test_many_dense_blocks():
+    root = np.random.default_rng(2).normal(size=(200, 60))
+    block = root.T @ root
+    for m in np.split(prove(sp.block_diag([block] * 400)), 400)[::57]:
+        assert np.linalg.eigvalsh(block - np.diag(m))[0] >= 0
+        assert np.all(m > 0.1 * np.diag(block))
+
+
 def test_rounding_in_the_data_is_forgiven():
     loading = np.array([1.0, 2.0, 0.0, 5.0])
     H = np.outer(loading, loading) - 1e-12 * np.eye(4)

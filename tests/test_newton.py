@@ -131,6 +131,13 @@ def test_a_sum_of_squares_below_a_limit_of_any_size(limit):
     assert y[2:] == pytest.approx(np.full(4, 0.5))
 
 
+def test_an_optimum_far_beyond_the_size_of_the_data():
+    """Minimise t with exp(x) ≤ t and x ≥ 15."""
+    G, exponential = [[-1, 0], [0, 0], [0, -1]], cone(Cone.EXPONENTIAL, 3)
+    form = make_form([0, 1], G=G, row_upper=[0, 1, 0], lower=[15, -np.inf], cones=exponential)
+    assert solve(form).x == pytest.approx([15, np.exp(15)])
+
+
 def test_a_point_on_a_curved_boundary_is_as_accurate_as_its_objective():
     """Maximise a^0.3 b^0.7 with a + b = 1."""
     G, b = np.vstack([[1, 1, 0], -np.eye(3)]), [1, 0, 0, 0]

@@ -14,7 +14,9 @@ from dualdecomp.threads import serial_blas
 #: to six digits; an H that needs more is refused.
 _ALLOWANCES = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-6, 3e-5)
 _DOMINANT = 0.25  # with this share of every diagonal entry to spare, no factorisation is needed
-_MOST_WORK = 2e8  # nanoseconds worth spending to improve on a proof that is already there
+_FAIR = 0.125  # a share that is tried first where a search for the best one would take long
+_LITTLE_WORK = 1e6  # nanoseconds
+_MOST_WORK = 2e8  # worth spending to improve on a proof that is already there
 
 
 def prove_curvature(H: csr_array, labels: Labels) -> Vector:
@@ -73,6 +75,8 @@ class _Shifted:
         self._layout = lay_out(self._analysis)
         self._factor = Ldl(self._analysis, self._layout, np.ones(self._unit.size))
         share = np.zeros(self._component.max() + 1)
+        if self.work > _LITTLE_WORK and not self._fails(share + _FAIR).any():
+            return share + _FAIR, self._factor.repaired()
         failing = self._fails(share)
         for allowance in _ALLOWANCES:
             if failing.any():
