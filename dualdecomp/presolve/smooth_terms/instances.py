@@ -6,7 +6,7 @@ import numpy as np
 
 from dualdecomp.arrays import Mask, Vector, where
 from dualdecomp.form import Cone, Form
-from dualdecomp.presolve.smooth_terms_patterns import (
+from dualdecomp.presolve.smooth_terms.patterns import (
     Costs,
     Entropy,
     Exponential,
@@ -15,7 +15,7 @@ from dualdecomp.presolve.smooth_terms_patterns import (
     Pattern,
     Triples,
 )
-from dualdecomp.presolve.smooth_terms_powers import Powers
+from dualdecomp.presolve.smooth_terms.powers import Powers
 from dualdecomp.sparse import (
     column_lengths,
     positions,

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import EPSILON, Index, Mask, Vector, where
 from dualdecomp.form import Cone, Form
-from dualdecomp.presolve.smooth_terms_patterns import (
+from dualdecomp.presolve.smooth_terms.patterns import (
     LARGEST_LOG,
     TINY,
     Costs,

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array, diags_array, vstack
 from dualdecomp.arrays import Index, Mask, Vector, canonical, unsigned, where
 from dualdecomp.form import NO_CONES, Cones, Form, Point
 from dualdecomp.presolve.selection import shared_among, spread
-from dualdecomp.presolve.smooth_terms_instances import Instances, find_instances
-from dualdecomp.presolve.smooth_terms_patterns import (
+from dualdecomp.presolve.smooth_terms.instances import Instances, find_instances
+from dualdecomp.presolve.smooth_terms.patterns import (
     TINY,
     Costs,
     Restored,

@@ -7,7 +7,7 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector, where
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.piecewise_removal import Removal, first_on_each_column, is_vacant
+from dualdecomp.presolve.piecewise.removal import Removal, first_on_each_column, is_vacant
 from dualdecomp.presolve.selection import removable_rows
 from dualdecomp.sparse import column_lengths, row_lengths
 from dualdecomp.terms import Term

@@ -10,8 +10,8 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector, dot, where
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve import piecewise_huber
-from dualdecomp.presolve.piecewise_removal import Removal, first_on_each_column, is_vacant
+from dualdecomp.presolve.piecewise import huber
+from dualdecomp.presolve.piecewise.removal import Removal, first_on_each_column, is_vacant
 from dualdecomp.presolve.reduction import Reduction
 from dualdecomp.presolve.selection import removable_rows
 from dualdecomp.sparse import column_lengths, row_lengths
@@ -29,8 +29,8 @@ def find(form: Form) -> Reduction | None:
     kinks = Kinks(form, pieces if chosen.size == pieces.t.size else pieces.select(chosen))
     if np.isfinite(form.lower.take(pieces.x)).all():  # huber's absolute part has no bound
         return kinks
-    huber = (reduced := kinks.reduce(form)) and piecewise_huber.find(reduced)
-    return _Both(kinks, huber) if huber else kinks
+    second = (reduced := kinks.reduce(form)) and huber.find(reduced)
+    return _Both(kinks, second) if second else kinks
 
 
 class _Pieces(NamedTuple):
