@@ -464,8 +464,12 @@ def test_a_priced_cone_must_be_tight(kind):
 
 def test_a_point_outside_a_terms_domain_has_no_gap():
     x = cp.Variable(2)
-    form, _ = read_problem(cp.Problem(cp.Maximize(cp.log(x[0] - x[1])), [cp.abs(x) <= 1]))
-    found = assess(form, 0)
+    form, _ = read_problem(
+        cp.Problem(cp.Maximize(cp.log(x[0] - x[1]) + cp.log(x[1] - x[0] - 2)), [])
+    )
+    point = np.zeros(form.columns)
+    point[np.setdiff1d(np.arange(form.columns), form.defines)] = 0, 1
+    found = assess(form, point)
     assert found.certificate.gap == found.certificate.violation == inf and found.error >= 1
 
 

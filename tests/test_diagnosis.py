@@ -181,3 +181,27 @@ def test_a_conflict_with_a_cones_domain_ignores_its_other_entries(kind, entry):
     form.upper[entry] = -1
     found = run(form, y=np.where(np.arange(3) == entry, 1, [-1e-9, 1e-7, 1e-9]), solve=None)
     assert found.status is Status.INFEASIBLE and found.conflict == (entry,)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e9])
+def test_a_square_that_must_be_huge_is_no_conflict(size):
+    # u ≥ size and u² ≤ t, as ‖(t - 1, 2u)‖ ≤ t + 1.
+    cones = Cones(np.array([Cone.SECOND_ORDER], np.uint8), np.array([0, 3], np.int32), np.zeros(1))
+    rows = [[0, -1], [0, -1], [-2, 0]]
+    form = make_form([0, 0], None, rows, None, [1, -1, 0], [size, -inf], cones=cones)
+    assert run(form, y=[size**2 + 1, 1 - size**2, -2 * size], solve=None) is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "limits"),
+    [
+        (Cone.SECOND_ORDER, [[0, -1], [0, -1], [-2, 0]], [1, -1, 0]),
+        (Cone.EXPONENTIAL, [[-1, 0], [0, 0], [0, -1]], [0, 1, 0]),
+        (Cone.POWER, [[0, -1], [0, 0], [-1, 0]], [0, 1, 0]),
+    ],
+)
+def test_a_steep_gain_against_a_convex_cost_is_no_ray(kind, rows, limits):
+    cones = Cones(np.array([kind], np.uint8), np.array([0, 3], np.int32), np.array([0.5]))
+    form = make_form([-1e9, 1], None, rows, None, limits, cones=cones)
+    assert run(form, x=[1, 1e8], solve=None) is None
+    assert run(replace(form, q=np.array([0, -1.0])), x=[1, 1e8], solve=None).ray[0] == 0

@@ -83,6 +83,36 @@ def measure_cones(
 
 
 @kernel
+def nearly_inside(cones: Cones, slack: Vector, play: Vector) -> bool:
+    """Tell whether `slack` gets into the cones when each entry may move by its own `play`.
+
+    Distance would forgive too much: (t, t, u) nears the second-order cone as t grows, but no move
+    in t should make room for u, since a host writes u² ≤ 0 t in this way.
+    """
+    for k in range(cones.kind.size):
+        first, stop = cones.start[k], cones.start[k + 1]
+        if cones.kind[k] == _SECOND_ORDER:
+            largest, rest = first, 0.0
+            for i in range(first + 1, stop):
+                if largest == first or abs(slack[i]) > abs(slack[largest]):
+                    largest = i
+            for i in range(first + 1, stop):
+                rest += max(abs(slack[i]) - play[i], 0.0) ** 2 if i != largest else 0.0
+            t, u = slack[first], abs(slack[largest])
+            fits = u - play[largest] <= t + play[first] and rest <= max((t - u) * (t + u), 0.0)
+        else:
+            a, b, c = slack[first], slack[first + 1], slack[first + 2]
+            da, db, dc = play[first], play[first + 1], play[first + 2]
+            if cones.kind[k] == _EXPONENTIAL:
+                fits = _outside_exponential(a - da, b if abs(b) > db else 0.0, c + dc) <= 0
+            else:
+                fits = _outside_power(a + da, b + db, max(abs(c) - dc, 0.0), cones.alpha[k]) <= 0
+        if not fits:
+            return False
+    return True
+
+
+@kernel
 def _outside_exponential(a: float, b: float, c: float) -> float:
     """The shortest of three ways in: to the face b = 0, by raising c, or by lowering a."""
     distance = max(a, 0.0) + abs(b) + max(-c, 0.0)

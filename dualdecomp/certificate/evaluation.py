@@ -92,7 +92,7 @@ def _sum_shared(view: View, row_sums: Vector) -> None:
     limit = np.where(limits < np.inf, limits, 0.0).max(axis=0)
     parts[1] += form.ranks.size * EPSILON * (np.abs(parts[0]) + limit)
     parts[2] = 0.0
-    row_sums[:, shared] = form.ranks.sum(parts.ravel()).reshape(parts.shape)
+    row_sums[:, shared] = form.ranks.sum_shared(parts)
 
 
 @kernel

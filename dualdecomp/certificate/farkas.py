@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Vector, canonical, dot, where
 from dualdecomp.certificate.bound import best_bound, lower_bound
@@ -87,13 +88,39 @@ def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
         if _shortfall(view, rough, width, loose, NEARLY) is None:
             continue
         at = _polish(view, rough, loose)
-        if (cancelling := _shortfall(view, at, width, loose, tolerance(view.form))) is not None:
+        if (cancelling := _shortfall(view, at, width, loose, tolerance(view.form))) is None:
+            continue
+        proved = _is_proof(view, at)
+        if proved or not _cancels_within_a_cone(view.form, at, cancelling):
             y, z = at.point.y.copy(), np.zeros(view.form.columns)
             _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
-            return Farkas(
-                y, z, proved=best_bound(view, at, view.implied(view.box), dense=True)[0] > 0
-            )
+            return Farkas(y, z, proved)
     return None
+
+
+def _is_proof(view: View, at: Evaluation) -> bool:
+    """The implied box holds the cones' domains, so the linear rows may do without the cones."""
+    form, box = view.form, view.implied(view.box)
+    if best_bound(view, at, box, dense=True)[0] > 0:
+        return True
+    if not form.cones.rows:
+        return False
+    linear = _evaluate(view, at.point.y * (np.arange(form.rows) < form.linear_rows))
+    return bool((box.lower > box.upper).any()) or best_bound(view, linear, box)[0] > 0
+
+
+def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool:
+    """Tell whether a column's slope looks small only beside two entries of one cone.
+
+    A host writes u² ≤ t as ‖(t - 1, 2u)‖ ≤ t + 1. There t may have to be as large as the data's
+    square, and no tolerance on its slope is safe.
+    """
+    if not form.cones.rows:
+        return False
+    starts = np.r_[np.arange(form.linear_rows), form.linear_rows + form.cones.start]
+    pulls = csr_array((at.point.y, np.arange(form.rows), starts)) @ form.G
+    size = abs(pulls).max(axis=0).toarray().ravel()
+    return bool((cancelling & (np.abs(at.columns.slope) > CLEAR * tolerance(form) * size)).any())
 
 
 def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: float) -> Mask | None:
@@ -117,7 +144,7 @@ def _polish(view: View, at: Evaluation, loose: Mask) -> Evaluation:
 
     def adjoint(residual: Vector) -> Vector:
         product: Vector = form.G @ (scale * residual)
-        product[form.shared] = form.ranks.sum(product[form.shared])
+        product[form.shared] = form.ranks.sum_shared(product[form.shared])
         return y * product
 
     change = least_change(

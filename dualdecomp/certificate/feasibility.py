@@ -48,7 +48,7 @@ def user_excess(view: View, at: Evaluation) -> Vector:
     x = at.point.x
     exact &= bool((2 * drift <= np.minimum(x - form.lower, form.upper - x)).all())
     if form.shared.size:
-        shift[form.shared] = 2 * form.ranks.sum(shift[form.shared])
+        shift[form.shared] = 2 * form.ranks.sum_shared(shift[form.shared])
     excess = rows.excess + shift
     if form.cones.rows:
         slack, rounding = -rows.residual[linear:], (rows.rounding + shift)[linear:]

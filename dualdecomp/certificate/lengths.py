@@ -39,7 +39,7 @@ def row_lengths(view: View, length: Vector) -> Vector:
         others = max(largest.max(), length.max(initial=0.0))
         largest[largest == 0] = 1e-5 * min(others, 100.0)
     if form.shared.size:
-        largest[form.shared] = form.ranks.max(largest[form.shared])
+        largest[form.shared] = form.ranks.max_shared(largest[form.shared])
     return largest
 
 

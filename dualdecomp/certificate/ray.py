@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.arrays import Vector, canonical, dot, where
+from dualdecomp.certificate.cones import nearly_inside
 from dualdecomp.certificate.evaluation import Rows, evaluate
 from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
 from dualdecomp.certificate.view import Matrices, View
@@ -43,8 +44,9 @@ def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
         ray = np.where(weight > noise * top, d / top, 0.0)
         if _descent(problem, ray) > _GENTLEST and _misfit(view, ray) <= NEARLY:
             ray = _polish(view, ray)
-            misfit = _misfit(view, ray)
-            if misfit <= tolerance(problem) and _descent(problem, ray) > CLEAR * misfit + _GENTLEST:
+            misfit, tol = _misfit(view, ray), tolerance(problem)
+            doubt = CLEAR * (tol if problem.cones.rows else misfit) + _GENTLEST
+            if misfit <= tol and _descent(problem, ray) > doubt and _keeps_cones(problem, ray):
                 return ray
     return None
 
@@ -52,6 +54,13 @@ def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
 def _descent(problem: Form, d: Vector) -> float:
     terms = problem.ranks.sum(dot(np.abs(problem.q), np.abs(d)))
     return -problem.ranks.sum(dot(problem.q, d)) / terms if terms else 0.0
+
+
+def _keeps_cones(problem: Form, d: Vector) -> bool:
+    if not problem.cones.rows:
+        return True
+    G = problem.G[problem.linear_rows :]
+    return nearly_inside(problem.cones, -(G @ d), tolerance(problem) * (abs(G) @ np.abs(d)))
 
 
 def _rows(view: View, d: Vector) -> Rows:
@@ -73,7 +82,7 @@ def _polish(view: View, d: Vector) -> Vector:
 
     def apply(change: Vector) -> Vector:
         product: Vector = form.G @ (d * change)
-        product[form.shared] = form.ranks.sum(product[form.shared])
+        product[form.shared] = form.ranks.sum_shared(product[form.shared])
         return scale * product
 
     change = least_change(

@@ -25,7 +25,8 @@ class Matrices:
         self.is_bound = (np.diff(form.G.indptr) == 1) & ~self.is_shared
         self.is_bound[form.linear_rows :] = False
         #: 1 for a row that this rank counts in sums over the rows, else 0.
-        self.weight = np.where(self.is_shared, float(form.ranks.rank == 0), 1.0)
+        self.weight = np.ones(form.rows)
+        self.weight[form.shared] = form.ranks.owns_shared
 
     @cached_property
     def auxiliary(self) -> Auxiliary:
@@ -50,7 +51,7 @@ class View:
         if form.shared.size:
             limits = Box(form.row_lower.copy(), form.row_upper.copy())
             for side in limits:
-                side[form.shared] = form.ranks.sum(side[form.shared])
+                side[form.shared] = form.ranks.sum_shared(side[form.shared])
         box = tight_box(form, matrices.is_bound, outwards=True)
         return View(form, matrices, limits, box, np.minimum(np.maximum(box.lower, 0.0), box.upper))
 
