@@ -136,16 +136,13 @@ def report(runs):
 def project(ranks, run, variables):
     """Each sum takes about log₂(ranks) messages, one after the other."""
     each = ranks * run["cpu"] / variables
-    print(
-        f"\n{1e6 * each:.2f} µs for each variable; {run['sums']} sums of {run['bytes']} bytes in all"
-    )
-    print("Projection, not measured:\nranks  messages s  same fleet s  as many variables each s")
+    print(f"\n{1e6 * each:.2f} µs for each variable; {run['sums']} sums, {run['bytes']} bytes")
+    print("Projection, not measured:\nranks  messages s  same fleet s  same share each s")
     for many in (2, 10, 100, 1000):
         rounds = math.floor(math.log2(many)) + (2 if many & (many - 1) else 0)
         talk = rounds * (run["sums"] * LATENCY + run["bytes"] / BANDWIDTH)
-        print(
-            f"{many:5} {talk:11.3f} {each * variables / many + talk:13.3f} {run['cpu'] + talk:25.2f}"
-        )
+        spread = each * variables / many
+        print(f"{many:5} {talk:11.3f} {spread + talk:13.3f} {run['cpu'] + talk:18.2f}")
 
 
 if __name__ == "__main__":
