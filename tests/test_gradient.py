@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dualdecomp.arrays import canonical
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
 from dualdecomp.form import Point
@@ -45,14 +46,17 @@ def blocks_form(rng, shapes, shared=0):
     )
 
 
-@settings(max_examples=150)
-@given(st.integers(0, 10**6), st.integers(1, 15), st.integers(1, 4), st.booleans())
-def test_one_pass_solves_blocks_with_their_own_rows_exactly(seed, rows, width, warm):
+@settings(max_examples=300)
+@given(st.integers(0, 10**6), st.integers(1, 15), st.integers(1, 4), st.booleans(), st.booleans())
+def test_one_pass_solves_blocks_with_their_own_rows_exactly(seed, rows, width, warm, dense):
     rng = np.random.default_rng(seed)
     form = blocks_form(rng, [(rows, width), (1, 0), (2, 1)])
     labels = np.repeat(np.arange(3, dtype=np.int32), [rows + 3, 4, 5])
+    if dense:
+        root = sp.block_diag([rng.normal(size=(size, size)) for size in (rows + 3, 4, 5)])
+        form = form.changed(H=canonical(form.H + root @ root.T))
     layout = Layout(form, find_split(form, labels))
-    assert layout.priced.size == 0
+    assert (layout.priced.size, layout.pieces[-1].kind) == (0, Kind.DENSE if dense else Kind.CHAIN)
     start = origin(form)
     if warm:
         start = solve_with_clarabel(form.changed(q=form.q + rng.normal(size=form.columns)))[1]
@@ -96,12 +100,12 @@ def test_ascents_find_the_prices(blocks, name):
     assert point.y[-3:] == pytest.approx(best.y[-3:], abs=1e-5)
 
 
-@pytest.mark.parametrize("blocks", [2, 150])
+@pytest.mark.parametrize("blocks", [2, 30])
 def test_coordinate_descent_copes_with_a_cost_far_from_diagonal(blocks):
     rng = np.random.default_rng(3)
-    H = sp.block_diag([np.ones((8, 8)) + 0.3 * np.eye(8)] * blocks)
-    G = rng.normal(size=(5, 8 * blocks))
-    form = make_form(rng.normal(size=8 * blocks), H, G, row_upper=-1, lower=-1, upper=1)
+    H = sp.block_diag([np.ones((48, 48)) + 2 * np.eye(48)] * blocks)
+    G = rng.normal(size=(5, 48 * blocks))
+    form = make_form(rng.normal(size=48 * blocks), H, G, row_upper=-1, lower=-1, upper=1)
     _, plan, point = ascend(form)
     assert plan.layout.pieces[0].kind == Kind.COORDINATES
     assert point.x == pytest.approx(solve_with_clarabel(form)[1].x, abs=1e-4)

@@ -11,9 +11,10 @@ from dualdecomp.blocks.chain import Scratch, solve_chains
 from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
 from dualdecomp.blocks.columns import Columns, LocalRows
 from dualdecomp.blocks.coordinates import descend
+from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, solve_dense
 from dualdecomp.blocks.layout import Kind, Layout, Piece
 from dualdecomp.form import Form, Point
-from dualdecomp.sparse import add_product, add_transposed_product, pick
+from dualdecomp.sparse import add_product, add_transposed_product, pick, put
 from dualdecomp.threads import run_chunks
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
@@ -35,7 +36,8 @@ class Dual:
         self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
         lower, upper = pick(form.lower, order), pick(form.upper, order)
-        x = np.minimum(np.maximum(pick(start.x, order), lower), upper)
+        x = pick(start.x, order)
+        np.minimum(np.maximum(x, lower, out=x), upper, out=x)
         self.columns = Columns(layout.diagonal, x, self.q.copy(), lower, upper, x)
         self._rows = LocalRows(
             pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
@@ -54,6 +56,7 @@ class Dual:
         self._pull = np.zeros(x.size if layout.off_diagonal else 0)
         if layout.off_diagonal:
             add_product(layout.off_diagonal, x, self._pull)
+            self._bound_y = pick(start.z, order)
 
     def set_curvature(self, curvature: Vector) -> None:
         """Give the columns their own curvature. It must be called before `evaluate`."""
@@ -63,6 +66,7 @@ class Dual:
         if self.layout.chain_shape:
             squares = self.layout.A._replace(data=self.layout.A.data**2)
             add_transposed_product(squares, self.columns.softness, self._chain_diagonal)
+        self._responses: dict[int, Vector] = {}  # by each dense piece's start
 
     def evaluate(self, prices: Vector) -> Evaluation:
         run_chunks(self._solve_pieces, len(self.layout.pieces), self._threads, prices)
@@ -127,16 +131,17 @@ class Dual:
         """Return the last minimiser, found at these prices, in the form's own order."""
         form, layout, x = self.form, self.layout, self.columns.x
         point = Point(np.empty(x.size), np.empty(form.rows), np.empty(x.size))
-        point.x[layout.columns], point.y[layout.priced] = x, prices
+        put(x, layout.columns, point.x)
+        point.y[layout.priced] = prices
         point.y[layout.local] = self._rows.y
         gradient = self.columns.slope + self.columns.curvature * x
         add_product(layout.A, self._rows.y, gradient)
         if layout.off_diagonal:
-            gradient += self._pull
+            add_product(layout.off_diagonal, x, gradient)
         if self.terms is not None:
             add_term_derivatives(self.terms, x, gradient, np.zeros(x.size))
         held = np.where(gradient > 0, self.columns.lower, self.columns.upper) == x
-        point.z[layout.columns] = -gradient * held
+        put(np.negative(gradient * held, out=gradient), layout.columns, point.z)
         return point
 
     def _solve_pieces(self, first: int, stop: int, prices: Vector) -> None:
@@ -161,8 +166,20 @@ class Dual:
             case Kind.CHAIN:
                 assert layout.chain_shape is not None
                 scratch = Scratch.for_blocks(*layout.chain_shape)
-                A, diagonal = layout.chains, self._chain_diagonal
+                A, diagonal = layout.own_rows, self._chain_diagonal
                 return solve_chains(piece.chunk, columns, self._rows, A, diagonal, scratch)
+            case Kind.DENSE:
+                own = self._rows, self._bound_y, self._responses_of(piece), Room.new()
+                return solve_dense(piece.chunk, columns, *own)
             case Kind.COORDINATES:
                 assert layout.off_diagonal is not None
                 return descend(piece.chunk, columns, layout.off_diagonal, self._pull, self.accuracy)
+
+    def _responses_of(self, piece: Piece) -> Vector:
+        if piece.start not in self._responses:
+            layout, responses = self.layout, room_for_responses(piece.chunk)
+            assert layout.off_diagonal is not None
+            matrices = self.columns.curvature, layout.off_diagonal, layout.own_rows
+            find_responses(piece.chunk, *matrices, responses)
+            self._responses[piece.start] = responses
+        return self._responses[piece.start]

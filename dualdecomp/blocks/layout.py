@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Mask, Unsigned, Vector, unsigned, where
+from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
+from dualdecomp.blocks.dense import LARGEST
 from dualdecomp.form import Form
 from dualdecomp.presolve.selection import everything
 from dualdecomp.sparse import (
@@ -35,10 +36,12 @@ class Kind(IntEnum):
     TERM = 1
     BUDGET = 2
     CHAIN = 3
-    COORDINATES = 4
+    DENSE = 4
+    COORDINATES = 5
 
 
-_COLUMN_WORK = np.array([2, 6, 4, 20, 8])  # by kind, in about nanoseconds
+_NONE = np.int32(len(Kind))
+_COLUMN_WORK = np.array([2, 6, 4, 20, 40, 8])  # by kind, in about nanoseconds
 
 
 class Piece(NamedTuple):
@@ -59,11 +62,11 @@ class Layout:
             kind[form.terms.kind != 0] = Kind.TERM
         kind[row_lengths(form.H) > 1] = Kind.COORDINATES
         bands = find_bands(form, split)
-        exact = _exact_blocks(form, split, bands, kind)
+        block_kind = _block_kinds(form, split, bands, kind)
         #: The form's columns in our order.
-        self.columns, chunk, kinds = _side_by_side(form, split, bands.height * exact, kind)
+        self.columns, chunk, kinds = _side_by_side(form, split, bands.height, block_kind, kind)
         #: The rows that are solved inside their blocks, in our order, and those that get a price.
-        self.local, rank = _local_rows(bands, exact)
+        self.local, rank = _local_rows(bands, block_kind)
         self.priced = where(positions(self.local, form.rows) < 0)
 
         place = positions(self.columns, form.columns)
@@ -81,11 +84,12 @@ class Layout:
         self.chain_shape = None
         if (chains := kinds == Kind.CHAIN).any():
             columns, rows = (int(np.diff(start)[chains].max()) for start in chunk)
-            self.chain_shape = columns, rows, int(bands.width[exact].max())
+            self.chain_shape = columns, rows, int(bands.width[block_kind == Kind.CHAIN].max())
+        if self.chain_shape or Kind.DENSE in kinds:
             in_block = self.A._replace(indices=pick(rank, self.A.indices.view(np.int32)))
-            self.chains = ByColumn.of(in_block, always_flat=True)
+            self.own_rows = ByColumn.of(in_block, always_flat=True)
         self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
-        self.off_diagonal = self._off_diagonal(form) if Kind.COORDINATES in kinds[-1:] else None
+        self.off_diagonal = self._off_diagonal(form) if (kinds[-1:] >= Kind.DENSE).any() else None
         self.pieces, self.work = self._cut(chunk, kinds)
         self.is_plain = len(self.pieces) == 1 and not kinds.any() and self.C.is_flat
         self.metric: Vector | None = None  #: the dual function leaves it here for re-solves
@@ -117,36 +121,46 @@ def _between(whole: Chunk, first: int, stop: int) -> Chunk:
     return Chunk(whole.column_start[first : stop + 1], whole.row_start[first : stop + 1])
 
 
-def _exact_blocks(form: Form, split: Split, bands: Bands, kind: Index) -> Mask:
-    """Mark the blocks that keep their rows. The rows of the others are priced."""
-    exact: Mask = (bands.height > 0) & (bands.height <= _LONGEST_CHAIN) & (bands.width <= WIDEST)
-    exact[split.column_block[kind != Kind.PARABOLA]] = False
-    priced = form.rows - bands.height.sum(where=exact)
+def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> Index:
+    """Choose each block's solver. A block with none has its rows priced, and falls apart."""
+    height, kind = bands.height, np.full(split.blocks, _NONE, np.int32)
+    kind[(height > 1) & (height <= _LONGEST_CHAIN) & (bands.width <= WIDEST)] = Kind.CHAIN
+    kind[height == 1] = Kind.BUDGET
+    shares_cost = np.zeros(split.blocks, np.bool_)
+    shares_cost[split.column_block[column_kind == Kind.COORDINATES]] = True
+    kind[shares_cost] = _NONE
+    if (wanting := shares_cost | ((height > 0) & (kind == _NONE))).any():
+        kind[wanting & (np.bincount(split.column_block) + height <= LARGEST)] = Kind.DENSE
+    if form.terms is not None:
+        kind[split.column_block[form.terms.kind != 0]] = _NONE
+    priced = form.rows - height.sum(where=kind != _NONE)
     if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
-        exact[:] = False  # the prices would be no easier to find, and each step would cost more
-    return exact
+        kind[kind != Kind.DENSE] = _NONE  # the prices would be no easier, and each step dearer
+    return kind
 
 
 def _side_by_side(
-    form: Form, split: Split, local_rows: Index, kind: Index
+    form: Form, split: Split, height: Index, block_kind: Index, column_kind: Index
 ) -> tuple[Index, Chunk, Index]:
     """Order the columns by kind and then by the group that is solved together."""
-    rows = pick(local_rows, split.column_block)
-    alone = cost_components(form) if Kind.COORDINATES in kind else everything(form.columns)
-    group = np.where(rows > 0, split.column_block, split.blocks + alone).astype(np.int32)
-    group_kind = np.full(split.blocks + form.columns, len(Kind), np.int32)
-    group_kind[group] = kind + (rows > 0) * np.int32(Kind.BUDGET) + (rows > 1)
+    group, group_kind = split.column_block, block_kind
+    if (apart := block_kind == _NONE).any():
+        alone = where(apart[group])
+        shares_cost = Kind.COORDINATES in column_kind
+        own = pick(cost_components(form), alone) if shares_cost else everything(alone.size)
+        group, group_kind = group.copy(), np.append(block_kind, np.full(own.max() + 1, _NONE))
+        group[alone], group_kind[split.blocks + own] = split.blocks + own, column_kind[alone]
     by_kind, kind_start = grouped(group_kind, len(Kind) + 1)
-    used = by_kind[: kind_start[len(Kind)]]
+    used = by_kind[: kind_start[_NONE]]
     columns, column_start = grouped(pick(positions(used, group_kind.size), group), used.size)
-    row_start = np.append(0, pick(rows, pick(columns, column_start[:-1])).cumsum())
-    chunk = Chunk(column_start.view(np.uint32), row_start.astype(np.uint32))
-    return columns, chunk, pick(group_kind, used)
+    row_start = np.zeros(used.size + 1, np.uint32)
+    row_start[1:] = np.append(height, 0).take(used, mode="clip").cumsum()
+    return columns, Chunk(column_start.view(np.uint32), row_start), pick(group_kind, used)
 
 
-def _local_rows(bands: Bands, exact: Mask) -> tuple[Index, Unsigned]:
-    """Return the budgets' rows and then the chains', with each one's position in its block."""
-    in_budget, in_chain = exact & (bands.height == 1), exact & (bands.height > 1)
-    order = np.concatenate([where(mask.repeat(bands.height)) for mask in (in_budget, in_chain)])
-    block_start = (bands.height.cumsum() - bands.height).repeat(bands.height)
-    return pick(bands.rows, order), (order - pick(block_start, order)).astype(np.uint32)
+def _local_rows(bands: Bands, block_kind: Index) -> tuple[Index, Unsigned]:
+    """Return the rows that blocks keep, kind by kind, with each one's position in its block."""
+    order, kind_start = grouped(block_kind.repeat(bands.height), len(Kind) + 1)
+    order = order[: kind_start[_NONE]]
+    block_start = (bands.height.cumsum(dtype=np.int32) - bands.height).repeat(bands.height)
+    return pick(bands.rows, order), (order - pick(block_start, order)).view(np.uint32)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dualdecomp.arrays import Index, where
+from dualdecomp.blocks.layout import Kind
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.explanation.reading import Reading
 from dualdecomp.form import Form, Point
@@ -137,7 +138,8 @@ def _method(plan: Plan) -> str:
     layout = plan.layout
     ascent = "L-BFGS steps" if has_few_prices(form, layout) else "IDFG"
     loop = " in a proximal loop" if is_flat else ""
-    inner = "coordinate descent" if layout.off_diagonal else "exact solves"
+    is_exact = all(piece.kind != Kind.COORDINATES for piece in layout.pieces)
+    inner = "exact solves" if is_exact else "coordinate descent"
     return (
         f"{ascent} on {counted(layout.priced.size, 'price')}{loop}, with {inner} in the blocks. "
         "Newton steps finish if progress stalls."

@@ -38,7 +38,9 @@ class Ascent(ABC):
         if resize:
             x = np.abs(dual.columns.x)
             # A row whose terms all vanish is measured against what columns usually hold.
-            self.sizes = dual.magnitudes(x + (0.03 * x.sum() / max(x.size, 1) + 1e-300))
+            x += 0.03 * x.sum() / max(x.size, 1) + 1e-100
+            spread = np.sqrt(dual.magnitudes(np.square(x, out=x), squared=True))
+            self.sizes = np.maximum(spread, np.abs(evaluation.activity))
         rows = dual.lower, dual.upper, metric, self.sizes, self.counted
         worst, unpaid, paid = _shortfall(self.prices, evaluation.activity, *rows)
         parts = np.array([evaluation.value - paid, dual.constant, unpaid])
