@@ -462,6 +462,7 @@ def test_a_priced_cone_must_be_tight(kind):
     assert assess(form, s, y).error < 1e-6 < assess(form, s + 1e-3 * y, y).error
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_point_outside_a_terms_domain_has_no_gap():
     x = cp.Variable(2)
     form, _ = read_problem(

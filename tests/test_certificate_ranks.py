@@ -14,6 +14,7 @@ from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Point
 from dualdecomp.ranks import Ranks
+from dualdecomp.threads import using_threads
 from exact import exact_violations, planted
 from reference import make_form, solve_with_clarabel
 
@@ -169,3 +170,15 @@ def test_a_ray_may_span_the_ranks():
     )
     ray = np.concatenate([each.ray for each in on_ranks(diagnosed, [sells, buys, idles])])
     assert ray / ray[1] == pytest.approx([3, 1, 0])
+
+
+def test_the_thread_count_changes_no_bit():
+    n, rng = 400_000, np.random.default_rng(0)
+    G = sp.vstack([sp.eye_array(n), sp.eye_array(n) - sp.eye_array(n, k=1)])
+    form = make_form(rng.normal(size=n), sp.eye_array(n), G, -1, 1, -2, 2)
+    point, found = Point(*(rng.normal(size=size) for size in (n, 2 * n, n))), []
+    for threads in (1, 3):
+        with using_threads(threads):
+            found.append(Certifier(form, np.ones(n)).assess(point))
+    assert found[0][1:] == found[1][1:]
+    assert all(map(np.array_equal, found[0].point, found[1].point))

@@ -15,21 +15,16 @@ from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.transfer import transfer_slopes
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
-
-
-def best_bound(view: View, at: Evaluation, box: Box, dense: bool = False) -> tuple[float, Vector]:
-    """Like `lower_bound`, but let rows relieve the columns that would make it infinite."""
-    bound, loss = lower_bound(view, at, box)
-    if bound > -np.inf:
-        return bound, loss
-    return lower_bound(view, transfer_slopes(view, at, box, loss == np.inf, dense), box)
+from dualdecomp.threads import run_split
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
     """Bound the objective over the feasible points in `box`; also return each column's loss."""
-    matrices, ranks, (x, y, _) = view.matrices, view.form.ranks, at.point
-    lost, loss = column_losses(x, at.columns.slope, at.columns.rounding, matrices.curvature, box)
-    lost += _row_loss(y, at.rows.residual, at.rows.rounding, matrices.is_bound, matrices.weight)
+    slope, rounding, _, _ = at.columns
+    lost, loss = column_losses(at.point.x, slope, rounding, view.matrices.curvature, box)
+    matrices, ranks, y = view.matrices, view.form.ranks, at.point.y
+    if lost < np.inf:
+        lost += _row_loss(y, at.rows.residual, at.rows.rounding, matrices.is_bound, matrices.weight)
     lost = ranks.sum(lost + (ranks.size + 1) * EPSILON * abs(lost))
     bound = at.objective - lost - at.objective_rounding
     if lost or at.objective_rounding:
@@ -37,12 +32,21 @@ def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
     return (bound if bound < np.inf else -np.inf), loss
 
 
+def best_bound(view: View, at: Evaluation, box: Box, dense: bool = False) -> tuple[float, Vector]:
+    """Like `lower_bound`, but let rows relieve the columns that would make it infinite."""
+    bound, loss = lower_bound(view, at, box)
+    if bound > -np.inf:
+        return bound, loss
+    return lower_bound(view, transfer_slopes(view, at, box, loss, dense), box)
+
+
 def column_losses(
     x: Vector, g: Vector, rounding: Vector, m: Vector, box: Box
 ) -> tuple[float, Vector]:
     """Bound how far each g s + m s² / 2 can fall with x + s in `box`, and the sum of those."""
     loss = np.empty(x.size)
-    return _column_losses(x, g, rounding, m, *box, loss), loss
+    run_split(_column_losses, x.size, x, g, rounding, m, box, loss, size=3 * x.size)
+    return _sum_from_above(loss), loss
 
 
 @kernel
@@ -61,16 +65,21 @@ def _row_loss(
 
 @kernel
 def _column_losses(
-    x: Vector, g: Vector, rounding: Vector, m: Vector, lower: Vector, upper: Vector, loss: Vector
-) -> float:
-    total = running = 0.0
-    for j in range(x.size):
-        low, high = lower[j] - x[j], upper[j] - x[j]
+    first: int, stop: int, x: Vector, g: Vector, rounding: Vector, m: Vector, box: Box, loss: Vector
+) -> None:
+    for j in range(np.uint64(first), np.uint64(stop)):
+        low, high = box.lower[j] - x[j], box.upper[j] - x[j]
         # The minimum is concave in the slope, so one end of the slope's interval is the worst.
         loss[j] = max(
             _loss(g[j] - rounding[j], m[j], low, high), _loss(g[j] + rounding[j], m[j], low, high)
         )
-        total += loss[j]
+
+
+@kernel
+def _sum_from_above(terms: Vector) -> float:
+    total = running = 0.0
+    for term in terms:
+        total += term
         running += abs(total)
     return total + EPSILON * running
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dualdecomp.arrays import EPSILON, Csr, Mask, Vector, unsigned
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
@@ -16,6 +18,8 @@ class Box(NamedTuple):
 
 def tight_box(form: Form, is_bound: Mask, outwards: bool) -> Box:
     """Intersect the bounds with the one-entry rows, with room for rounding on the chosen side."""
+    if not np.count_nonzero(is_bound):
+        return Box(form.lower, form.upper)
     box = Box(form.lower.copy(), form.upper.copy())
     room = EPSILON if outwards else -4 * EPSILON
     _tighten(unsigned(form.G), is_bound, form.row_lower, form.row_upper, room, *box)

@@ -77,7 +77,7 @@ class Certifier:
             feasible=feasible,
             unbounded_columns=unbounded,
         )
-        return Assessment(dual.point._replace(x=at.point.x), at.objective, certificate, error)
+        return Assessment(Point(at.point.x, *dual.point[1:]), at.objective, certificate, error)
 
     def _evaluate(self, point: Point) -> tuple[Evaluation, bool]:
         """Evaluate what the user would see; also tell whether it lies in every term's domain."""

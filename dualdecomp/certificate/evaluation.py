@@ -14,6 +14,7 @@ from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Point
+from dualdecomp.threads import run_beside, run_split
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
@@ -49,34 +50,43 @@ def admissible(view: View, point: Point) -> Point:
     """Copy a point into the box, with multipliers of the allowed signs and in the dual cones."""
     form = view.form
     x, y, z = np.empty(form.columns), np.empty(form.rows), np.empty(form.columns)
-    _clip(point.x, form.lower, form.upper, x)
-    _keep_signs(point.z, form.lower, form.upper, form.columns, z)
-    _keep_signs(point.y, *view.limits, form.linear_rows, y)
+    run_split(_clip, form.columns, point.x, form.lower, form.upper, x)
+    run_split(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
+    run_split(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
     if form.cones.rows:
         move_into_duals(form.cones, y[form.linear_rows :])
     return Point(x, y, z)
 
 
 def evaluate(view: View, point: Point) -> Evaluation:
-    """Evaluate an `admissible` point, in one pass over each matrix.
+    """Evaluate an `admissible` point, the rows beside the columns.
 
-    Fresh memory costs as much as the arithmetic, so the later passes work in place.
+    Fresh memory costs as much as the arithmetic, so each side's second pass works in place.
     """
     form, matrices, (x, y, z) = view.form, view.matrices, point
     row_sums, column_sums = np.empty((4, form.rows)), np.zeros((4, form.columns))
-    _multiply(matrices.G, matrices.is_bound, x, view.origin, y, row_sums, column_sums)
-    sums = _differentiate(matrices.H, form.q, form.constant, x, view.origin, z, column_sums)
+
+    def rows() -> Rows | None:
+        _multiply(matrices.G, matrices.is_bound, x, view.origin, row_sums)
+        return None if form.shared.size else _compare_rows(view, y, row_sums)
+
+    def columns() -> tuple[float, ...]:
+        _multiply_transposed(matrices.G, matrices.is_bound, y, column_sums)
+        return _differentiate(matrices.H, form.q, form.constant, x, view.origin, z, column_sums)
+
+    compared, sums = run_beside(matrices.G.data.size, rows, columns)
+    if compared is None:  # only the calling thread talks to other ranks
+        _sum_shared(view, row_sums)
+        compared = _compare_rows(view, y, row_sums)
     if form.ranks.size > 1:
         parts = np.array(sums)
         parts[1] += form.ranks.size * EPSILON * abs(parts[0])
         sums = form.ranks.sum(parts).tolist()
-    return Evaluation(point, _compare_rows(view, y, row_sums), Columns(*column_sums), *sums)
+    return Evaluation(point, compared, Columns(*column_sums), *sums)
 
 
 def _compare_rows(view: View, y: Vector, row_sums: Vector) -> Rows:
     form, linear = view.form, view.form.linear_rows
-    if form.shared.size:
-        _sum_shared(view, row_sums)
     slackness = _compare(*view.limits, y, view.matrices.weight, linear, row_sums)
     if form.cones.rows:
         residual, rounding, excess, size = row_sums[:, linear:]
@@ -96,48 +106,32 @@ def _sum_shared(view: View, row_sums: Vector) -> None:
 
 
 @kernel
-def _clip(x: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
-    for j in range(x.size):
+def _clip(first: int, stop: int, x: Vector, lower: Vector, upper: Vector, out: Vector) -> None:
+    for j in range(np.uint64(first), np.uint64(stop)):
         out[j] = min(max(x[j] if abs(x[j]) < np.inf else 0.0, lower[j]), upper[j])
 
 
 @kernel
-def _keep_signs(y: Vector, lower: Vector, upper: Vector, signed: int, out: Vector) -> None:
-    for i in range(y.size):
+def _keep_signs(
+    first: int, stop: int, y: Vector, lower: Vector, upper: Vector, signed: int, out: Vector
+) -> None:
+    for i in range(np.uint64(first), np.uint64(stop)):
         least = 0.0 if (i < signed) & (lower[i] == -np.inf) else -np.inf
         most = 0.0 if (i < signed) & (upper[i] == np.inf) else np.inf
         out[i] = min(max(y[i] if abs(y[i]) < np.inf else 0.0, least), most)
 
 
 @kernel
-def _multiply(
-    G: Csr,
-    is_bound: Mask,
-    x: Vector,
-    origin: Vector,
-    y: Vector,
-    row_sums: Vector,
-    column_sums: Vector,
-) -> None:
-    """Form Gx and Gᵀy, with the one-entry rows' part of Gᵀy apart."""
+def _multiply(G: Csr, is_bound: Mask, x: Vector, origin: Vector, row_sums: Vector) -> None:
     activity, rounding, size = row_sums[0], row_sums[1], row_sums[3]
-    pull, pull_running, bound_pull, largest_pull = (
-        column_sums[0],
-        column_sums[1],
-        column_sums[2],
-        column_sums[3],
-    )
-    for i in range(y.size):
-        first, stop, price = G.indptr[i], G.indptr[i + 1], y[i]
+    for i in range(is_bound.size):
         total = running = largest = shifted_total = shifted_largest = 0.0
         if is_bound[i]:
-            j, a = G.indices[first], G.data[first]
+            j, a = G.indices[G.indptr[i]], G.data[G.indptr[i]]
             total, shifted_total = a * x[j], a * (x[j] - origin[j])
             running = 0.0 if abs(a) == 1 else abs(total)
-            bound_pull[j] += a * price
-            largest_pull[j] = max(largest_pull[j], abs(a * price))
         else:
-            for p in range(first, stop):
+            for p in range(G.indptr[i], G.indptr[i + 1]):
                 j, a = G.indices[p], G.data[p]
                 term, shifted = a * x[j], a * (x[j] - origin[j])
                 total += term
@@ -145,13 +139,28 @@ def _multiply(
                 largest = max(largest, abs(term))
                 shifted_total += shifted
                 shifted_largest = max(shifted_largest, abs(shifted))
-                if price != 0:
-                    pull[j] += a * price
-                    pull_running[j] += abs(a * price) + abs(pull[j])
-                    largest_pull[j] = max(largest_pull[j], abs(a * price))
         activity[i], rounding[i] = total, EPSILON * running
         plain = max(largest, abs(total))
         size[i] = min(plain, max(shifted_largest, abs(shifted_total), CANCELLATION * plain))
+
+
+@kernel
+def _multiply_transposed(G: Csr, is_bound: Mask, y: Vector, column_sums: Vector) -> None:
+    """Form Gᵀy, with the one-entry rows' part apart."""
+    total, running = column_sums[0], column_sums[1]
+    from_bounds, largest = column_sums[2], column_sums[3]
+    for i in range(y.size):
+        price = y[i]
+        if is_bound[i]:
+            j, term = G.indices[G.indptr[i]], G.data[G.indptr[i]] * price
+            from_bounds[j] += term
+            largest[j] = max(largest[j], abs(term))
+        elif price != 0:
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                j, term = G.indices[p], G.data[p] * price
+                total[j] += term
+                running[j] += abs(term) + abs(total[j])
+                largest[j] = max(largest[j], abs(term))
 
 
 @kernel

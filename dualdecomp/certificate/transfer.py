@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
 from dualdecomp.certificate.box import Box
-from dualdecomp.certificate.evaluation import Evaluation
+from dualdecomp.certificate.evaluation import Columns, Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.threads import serial_blas
@@ -20,29 +20,26 @@ _MOST_WORK = 1e8  # multiplications in one dense product
 _LEVEL = 1e-5  # a share of a column's terms below which its slope, or a row's pull on it, is noise
 
 
-def transfer_slopes(view: View, at: Evaluation, box: Box, endless: Mask, dense: bool) -> Evaluation:
-    """Return an evaluation, good only for a bound, in which many `endless` columns are level.
+def transfer_slopes(view: View, at: Evaluation, box: Box, loss: Vector, dense: bool) -> Evaluation:
+    """Return an evaluation, good only for a bound, with fewer columns of infinite `loss`.
 
     Rows relieve one column each. With `dense`, those that are left are tried all at once.
     """
-    form, matrices, size = view.form, view.matrices, at.columns.size
-    slope, rounding = at.columns.slope.copy(), at.columns.rounding.copy()
-    # How far each multiplier may move: anywhere for an equality, else not across zero.
-    play = np.where(form.row_lower == form.row_upper, np.inf, np.abs(at.point.y))
-    rows = where(((play > 0) & ~(matrices.is_bound | matrices.is_shared))[: form.linear_rows])
-    is_open = (matrices.curvature <= 0) & (box.upper - box.lower == np.inf)
-    fragile = endless | (is_open & (np.abs(slope) <= _LEVEL * size))
+    form, G, y = view.form, view.matrices.G, at.point.y
+    slope, rounding, residual, size = at.columns
+    slope, rounding, fragile = slope.copy(), rounding.copy(), np.empty(form.columns, np.bool_)
+    _mark_fragile(slope, size, view.matrices.curvature, *box, loss, fragile)
+    play, miss, rows = np.empty(form.rows), np.empty(form.rows), np.empty(form.rows, np.int32)
+    usable = view.matrices.is_local[: form.linear_rows]
+    rows = rows[: _list_rows(usable, *view.limits, y, *at.rows[:3], play, miss, rows)]
     pivots = np.empty((rows.size, 2), np.int32)
-    count = _choose_pivots(matrices.G, rows, play, _LEVEL * size, fragile, pivots)
-    miss = np.abs(at.rows.residual) + at.rows.rounding + at.rows.excess.clip(min=0.0)
-    cost = 0.0
+    count, cost = _choose_pivots(G, rows, play, size, fragile, pivots), 0.0
     if dense and fragile.any():
         cost = _transfer_jointly(
-            form.G[rows], at.point.y[rows], play[rows], miss[rows], fragile, slope, rounding
+            form.G[rows], y[rows], play[rows], miss[rows], fragile, slope, rounding
         )
-    cost += _transfer(matrices.G, pivots[:count], play, miss, slope, rounding)
-    cost = form.ranks.sum(cost)
-    columns = at.columns._replace(slope=slope, rounding=rounding)
+    cost = form.ranks.sum(cost + _transfer(G, pivots[:count], play, miss, slope, rounding))
+    columns = Columns(slope, rounding, residual, size)
     return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
 
 
@@ -97,8 +94,42 @@ def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | No
 
 
 @kernel
+def _mark_fragile(
+    slope: Vector, size: Vector, m: Vector, lower: Vector, upper: Vector, loss: Vector, out: Mask
+) -> None:
+    """Mark the columns whose loss is infinite, or would be if their slope were a little off."""
+    for j in range(out.size):
+        is_open = m[j] <= 0 and upper[j] - lower[j] == np.inf
+        out[j] = loss[j] == np.inf or (is_open and abs(slope[j]) <= _LEVEL * size[j])
+
+
+@kernel
+def _list_rows(
+    usable: Mask,
+    lower: Vector,
+    upper: Vector,
+    y: Vector,
+    residual: Vector,
+    rounding: Vector,
+    excess: Vector,
+    play: Vector,
+    miss: Vector,
+    rows: Index,
+) -> int:
+    """List the rows whose multipliers have some `play`, and bound how far they `miss` a limit."""
+    count = 0
+    for i in range(usable.size):
+        play[i] = np.inf if lower[i] == upper[i] else abs(y[i])
+        miss[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)
+        if usable[i] and play[i] > 0:
+            rows[count] = i
+            count += 1
+    return count
+
+
+@kernel
 def _choose_pivots(
-    G: Csr, rows: Index, play: Vector, least_pull: Vector, fragile: Mask, pivots: Index
+    G: Csr, rows: Index, play: Vector, size: Vector, fragile: Mask, pivots: Index
 ) -> int:
     """Pair fragile columns with rows whose other columns are sturdy, or were paired before."""
     count = 0
@@ -110,7 +141,7 @@ def _choose_pivots(
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 if fragile[G.indices[p]]:
                     found, entry = found + 1, np.int64(p)
-            if found == 1 and play[i] * abs(G.data[entry]) > least_pull[G.indices[entry]]:
+            if found == 1 and play[i] * abs(G.data[entry]) > _LEVEL * size[G.indices[entry]]:
                 fragile[G.indices[entry]] = False
                 pivots[count, 0], pivots[count, 1] = i, entry
                 count += 1

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, unsigned
+from dualdecomp.arrays import Mask, Vector, unsigned
 from dualdecomp.auxiliary import Auxiliary
 from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
@@ -29,12 +29,17 @@ class Matrices:
         self.weight[form.shared] = form.ranks.owns_shared
 
     @cached_property
+    def is_local(self) -> Mask:
+        """The rows that are neither bounds nor shared."""
+        return np.logical_not(self.is_bound | self.is_shared)
+
+    @cached_property
     def auxiliary(self) -> Auxiliary:
         return Auxiliary(self._form)
 
     @cached_property
     def propagator(self) -> Propagator:
-        return Propagator(self._form, self.is_bound | self.is_shared)
+        return Propagator(self._form, ~self.is_local)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,8 @@ class View:
             for side in limits:
                 side[form.shared] = form.ranks.sum_shared(side[form.shared])
         box = tight_box(form, matrices.is_bound, outwards=True)
-        return View(form, matrices, limits, box, np.minimum(np.maximum(box.lower, 0.0), box.upper))
+        origin = np.maximum(box.lower, 0.0)
+        return View(form, matrices, limits, box, np.minimum(origin, box.upper, out=origin))
 
     def implied(self, box: Box) -> Box:
         """Return a box within `box` that has all of its feasible points."""
