@@ -31,7 +31,8 @@ class Matrices:
     @cached_property
     def is_local(self) -> Mask:
         """The rows that are neither bounds nor shared."""
-        return np.logical_not(self.is_bound | self.is_shared)
+        is_local: Mask = ~(self.is_bound | self.is_shared)
+        return is_local
 
     @cached_property
     def auxiliary(self) -> Auxiliary:
