@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import control
 import cvxpy as cp
@@ -38,6 +39,15 @@ def check_step(step, method, cost, u):
     assert step.cost == pytest.approx(cost, rel=1e-5)
     assert step.certificate.lower_bound <= cost + 1e-8 * abs(cost)
     assert step.u == pytest.approx(u[0], abs=1e-4)
+
+
+def test_the_manuals_five_carts_come_to_rest_in_twenty_lines():
+    page = (Path(__file__).parents[1] / "docs" / "mpc.md").read_text(encoding="utf-8")
+    example, names = page.split("```python")[1].split("```")[0], {}
+    assert sum(map(bool, example.splitlines())) <= 20
+    exec(example, names)
+    plt.close("all")
+    assert np.abs(names["run"].x[-1]).max() < 1e-4 and names["run"].price("supply").max() > 0.1
 
 
 def test_without_active_limits_it_is_lqr(method):

@@ -19,6 +19,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Schedule, Window
 from dualdecomp.mpc.terminal import Ingredients
+from dualdecomp.mpc.vector_map import VectorMap
 from dualdecomp.sparse import add_product
 
 Positions: TypeAlias = NDArray[np.integer[Any]]
@@ -49,7 +50,7 @@ class Horizon:
         self.H = canonical(self._signal_cost() + self._rate_hessian)
         self.fixed = np.arange(self.width, dtype=np.int32)
         self.dynamics = self.stage_rows(np.arange(model.nx))
-        self._gathered = self._channels()
+        self._vectors = unsigned(VectorMap(self).matrix())
 
     def stage_rows(self, within_stage: Positions) -> Index:
         """Return the given rows of every stage."""
@@ -106,52 +107,12 @@ class Horizon:
         """Return the Hessian of Σ vᵀ weight v, where `values` gives the v of all stages."""
         return 2 * values.T @ sp.kron(sp.eye_array(self.steps), weight, format="csr") @ values
 
-    def _channels(self) -> tuple[Vector, Positions]:
-        """Lay out q, the column limits and the row limits as lookups into a schedule's values.
-
-        Returns some constants to put after those values, and the positions for `outlook`.
-        """
-        limited, schedule, N = self.model.quantities, Schedule.of(self.model), self.steps
-        total = (N + 1) * schedule.final.size
-        reference, price, lower, upper, _ = schedule.split(
-            np.arange(float(total)).reshape(N + 1, -1)
-        )
-        penalty = np.tile(limited.soft[self.soft], 2)
-        zero, below, above = total, total + 1, total + 2
-
-        def by_block(at: Vector, slacks: object) -> Vector:
-            times = np.maximum(np.arange(N + 1)[:, None] - limited.has_input[: at.shape[1]], 0)
-            filler = np.broadcast_to(np.asarray(slacks), (N + 1, penalty.size))
-            return np.hstack([np.take_along_axis(at, times, 0), filler])
-
-        origin, q = by_block(reference, zero), by_block(price, total + 3 + np.arange(penalty.size))
-        is_hard = limited.soft[: self.planned] == 0
-        low = by_block(np.where(is_hard, lower[:, : self.planned], below), zero)
-        high = by_block(np.where(is_hard, upper[:, : self.planned], above), above)
-        q[0] = low[0] = high[0] = zero
-        rows = [by_block(side, zero)[1:, self.rowed] for side in (lower, upper)]
-        positions = np.concatenate([origin, q, low, high, *rows], axis=None).astype(np.intp)
-        return np.array([0, -np.inf, np.inf, *penalty]), positions
-
     def outlook(self, schedule: Schedule, shrinkage: float) -> Outlook:
         """Work out the vectors for a schedule, with the terminal set scaled by `shrinkage`."""
-        model, N, (constants, positions) = self.model, self.steps, self._gathered
-        values, columns, stages = schedule.values(N + 1), self.G.shape[1], N * self.height
-        window, found = (
-            schedule.split(values),
-            np.concatenate([values.ravel(), constants])[positions],
-        )
-        origin, q, lower, upper = found[: 4 * columns].reshape(4, -1)
-        limits = np.empty((2, self.G.shape[0]))
-        staged = limits[:, :stages].reshape(2, N, self.height)
-        staged[:, :, : model.nx] = (model.E @ window.forecast[:N].T).T
-        staged[:, :, model.nx :] = found[4 * columns :].reshape(2, N, -1)
-        staged[:, :, model.nx :] -= model.quantities.offset[self.rowed]
-        at_origin = np.zeros(self.G.shape[0])
-        add_product(unsigned(self.G), origin, at_origin)
-        limits[:, :stages] -= at_origin[:stages]
-        limits[0, stages:] = shrinkage * self.terminal.set.lower
-        limits[1, stages:] = shrinkage * self.terminal.set.upper
+        values, (m, n) = schedule.values(self.steps + 1), self.G.shape
+        found = np.zeros(4 * n + 2 * m)
+        add_product(self._vectors, np.concatenate([values.ravel(), (1.0, shrinkage)]), found)
+        origin, q = found[:n], found[n : 2 * n]
         constant = dot(q, origin)
         if self._rate_hessian.nnz:  # rates count from the last input, not from a reference
             slope = self._rate_hessian @ origin
@@ -161,12 +122,12 @@ class Horizon:
             q=q,
             constant=constant,
             G=self.G,
-            row_lower=limits[0],
-            row_upper=limits[1],
-            lower=lower - origin,
-            upper=upper - origin,
+            lower=found[2 * n : 3 * n],
+            upper=found[3 * n : 4 * n],
+            row_lower=found[4 * n : 4 * n + m],
+            row_upper=found[4 * n + m :],
         )
-        return Outlook(schedule, window, origin.reshape(N + 1, -1), form)
+        return Outlook(schedule, schedule.split(values), origin.reshape(-1, self.width), form)
 
     def form(self, outlook: Outlook, state: Vector, last_input: Vector) -> Form:
         """Fix block 0."""
