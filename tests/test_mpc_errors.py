@@ -71,7 +71,10 @@ def test_a_bad_subsystem_is_refused_and_can_be_added_again(keywords, message):
             "no state 'force'",
         ),
         (lambda net, a: with_terminal(net, gain=np.ones((4, 2))), r"shape \(2, 4\)"),
-        (lambda net, a: with_terminal(net, gain=np.ones((2, 4)), states="invariant"), "stabilises"),
+        (
+            lambda net, a: with_terminal(net, gain=np.full((2, 4), 99), states="invariant"),
+            "stabilises",
+        ),
     ],
 )
 def test_a_bad_declaration_changes_nothing(mistake, message):

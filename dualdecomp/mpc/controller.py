@@ -94,7 +94,6 @@ class Controller:
         rows, lower, upper, _ = self._terminal.set
         return rows.copy(), self._shrinkage * lower, self._shrinkage * upper
 
-    @serial_blas()
     def update(
         self,
         *,
@@ -169,7 +168,8 @@ class Controller:
         if self._guaranteed:
             if failed := establish(self._model, self._terminal, schedule, True).failed:
                 raise ModelError("The guaranteed scheme does not apply. " + " ".join(failed))
-            scheme = Scheme(self._horizon, outlook.form, self._options.tol)
+            with serial_blas():
+                scheme = Scheme(self._horizon, outlook.form, self._options.tol)
         self._outlook, self._shrinkage, self._scheme = outlook, shrinkage, scheme
 
     def _problem(self, x: Any, last_input: Any) -> tuple[Horizon, Outlook, Form]:

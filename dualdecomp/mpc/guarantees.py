@@ -56,7 +56,8 @@ def _fixed_target(model: Model, schedule: Schedule) -> Iterator[str]:
         yield "References, prices, limits or forecasts change over time."
     target = np.hstack([final.reference[0], final.forecast[0]])
     drift = np.abs(model.dynamics @ target - target[: model.nx])
-    if (moves := drift > 1e-12 * (abs(model.dynamics) @ np.abs(target))).any():
+    size = abs(model.dynamics) @ np.abs(target)
+    if (moves := drift > 1e-12 * size + 1e-14 * size.max()).any():
         yield (
             f"The target is no steady state: {model.signals.label(moves.argmax())} moves away from "
             "it. Controller.steady_state completes a target."

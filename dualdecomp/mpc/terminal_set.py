@@ -64,7 +64,7 @@ def _largest_set(closed: csr_array, allowed: Polyhedron) -> Polyhedron | None:
     rows = newest = allowed.rows.toarray()
     source = open_chains = np.arange(near.size)
     while open_chains.size:
-        if len(rows) > _MOST_ROWS:
+        if len(rows) > _MOST_ROWS or np.abs(newest).max() > 1e100:  # the gain does not stabilise
             return None
         newest, scaled = newest @ closed, rows / far[source, None]
         lam = newest @ np.linalg.pinv(scaled, rcond=1e-10)
