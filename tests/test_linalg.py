@@ -69,6 +69,17 @@ def test_coupling_rows_go_last_and_cause_no_other_fill():
     assert_solves(matrix, sign)
 
 
+def test_dense_blocks_under_coupling_rows_become_wide_panels():
+    blocks, size = 200, 40
+    H = sp.block_diag([np.ones((size, size))] * blocks)
+    matrix, sign = saddle(sp.kron(np.ones((1, blocks)), sp.eye_array(size)), H)
+    analysis = analyse_saddle(
+        graph_of(matrix), sign < 0, np.arange(-size, 0, dtype=np.int32) + sign.size
+    )
+    assert analysis.height.size <= 3 * blocks
+    assert_solves(matrix, sign)
+
+
 def test_many_long_rows_are_ordered_among_themselves():
     rows, length = 1500, 40
     chain = sp.eye_array(rows) + sp.eye_array(rows, k=1)

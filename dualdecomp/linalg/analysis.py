@@ -176,10 +176,10 @@ def _cost(width: float, height: float) -> float:
 
 
 @lean_kernel
-def _cost_apart(width: int, height: int, tail: int) -> float:
-    """A lone column with many rows is taken to have them in the tail, and to be batched."""
-    cost = _cost(width, height)
-    if width == 1 and height <= tail + 4:
+def _cost_apart(parent: Index, first: int, stop: int, height: int, tail: int) -> float:
+    """Cost a supernode, allowing for batches if it is a lone column next to the tail."""
+    cost, n = _cost(stop - first, height), parent.size
+    if stop - first == 1 and parent[first] >= n - tail:
         cost -= max(_PER_SCATTER * (height - 1) ** 2 / 2 - _PER_DENSE_FLOP * tail**2, 0.0)
     return cost
 
@@ -200,7 +200,7 @@ def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, heigh
         if stop == n:
             tail = rows
         if parent[first - 1] < stop and not (closed and stop == n):
-            apart = _cost_apart(width, count[low], tail) + _cost_apart(stop - first, rows, tail)
+            apart = _cost_apart(parent, low, first, count[low], tail) + _cost(stop - first, rows)
             joins = _cost(stop - low, rows + width) <= apart
             if stop == n and width == 1:
                 joins = count[low] > 0.9 * rows - 2
@@ -208,8 +208,8 @@ def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, heigh
             rows += width
         else:
             height[first] = rows
-            work += _cost_apart(stop - first, rows, tail)
+            work += _cost_apart(parent, first, stop, rows, tail)
             stop, rows = first, count[low]
         first = low
     height[0] = rows
-    return work + _cost_apart(stop, rows, tail)
+    return work + _cost_apart(parent, first, stop, rows, tail)
