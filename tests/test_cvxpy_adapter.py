@@ -265,3 +265,27 @@ def test_blocks_take_variables_and_slices():
     ]:
         with pytest.raises(OptionError, match=message):
             problem.solve(solver=DUALDECOMP, blocks=blocks)
+
+
+@pytest.mark.parametrize("p", [4 / 3, 1.6])
+def test_a_fractional_power_keeps_its_argument_from_going_negative(p):
+    x, slope = cp.Variable(2), np.array([1.0, -1.0])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.power(x, p)) + slope @ x))
+    problem.solve(solver=DUALDECOMP)
+    best = p ** (1 / (1 - p))
+    assert x.value == pytest.approx([0, best], abs=1e-4)
+    assert problem.value == pytest.approx(best**p - best, abs=1e-6)
+
+
+def test_other_solvers_get_the_powers_that_cvxpy_writes():
+    problem = cp.Problem(cp.Minimize(cp.power(cp.Variable(), 4 / 3)))
+    assert problem.get_problem_data(cp.CLARABEL)[0]["dims"].soc == [3, 3]
+
+
+@pytest.mark.parametrize("loss", [cp.pos, cp.abs, cp.huber, cp.norm1, lambda u: -cp.minimum(u, 0)])
+def test_variables_may_hold_values_from_another_solve(loss):
+    x, signs = cp.Variable(MIX.shape[1]), (-1.0) ** np.arange(MIX.shape[0])
+    x.value = np.full(x.size, 5.0)
+    margins = 1 - cp.multiply(signs, MIX @ x)
+    problem = cp.Problem(cp.Minimize(cp.sum(loss(margins)) + cp.sum_squares(x - 2)))
+    assert_agrees_with_clarabel(problem)

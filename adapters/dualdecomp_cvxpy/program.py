@@ -50,11 +50,6 @@ class Program:
     def __init__(self, compiled: Any) -> None:
         self.layout = Layout(compiled)
         self.definitions = Definitions(self.layout)
-        self._derived = [
-            slice(first := self.layout.first_column[variable.id], first + variable.size)
-            for variable in filter(self.layout.is_auxiliary, self.layout.variables)
-            if variable.attributes["bounds"] is not None
-        ]
         self._equalities: int = compiled.cone_dims.zero
         self._tensors = compiled.P, compiled.q, compiled.A
         self._last: tuple[Vector, Snapshot] | None = None
@@ -92,16 +87,9 @@ class Program:
         return Snapshot(matrices, q, constant, self._reach.b @ theta, lower, upper)
 
     def _bound(self, given: Vector | None, default: float) -> Vector:
-        """Drop the bounds that CVXPY derives for its own columns. The rows imply the true ones.
-
-        Some are false: 1.9 confines the column of `abs(2 * (A @ x))` to zero if x is free.
-        """
         if given is None:
             return np.full(self.layout.columns, default)
-        bound = np.array(given, np.float64)
-        for columns in self._derived:
-            bound[columns] = default
-        return bound
+        return np.array(given, np.float64)
 
     @cached_property
     def _reach(self) -> "_Reach":

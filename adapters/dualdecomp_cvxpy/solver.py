@@ -20,6 +20,7 @@ from dualdecomp.options import parse_options
 from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
 from dualdecomp.solver import Memory, solve_form
+from dualdecomp_cvxpy.atoms import correct_atoms_for
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.program import Program
@@ -166,6 +167,7 @@ def _duals(program: Program, y: Vector) -> dict[int, Any]:
 
 DUALDECOMP = DualDecomp()
 SOLVER_MAP_CONIC[_NAME] = DUALDECOMP  # `perspective` and `solver_path` look a solver up by its name
+correct_atoms_for(_NAME)
 
 
 def read_problem(problem: Problem) -> tuple[Form, Layout]:
