@@ -93,7 +93,10 @@ class Plan:
 
         form, threads = self.smooth.form, current_threads()
         last = self._newtons.get(threads)
-        self._newtons = {threads: Newton(form, threads) if last is None else last.renewed(form)}
+        if form.ranks.any(last is None) or last is None:
+            self._newtons = {threads: Newton(form, threads)}
+        else:
+            self._newtons = {threads: last.renewed(form)}
         return self._newtons[threads]
 
     def renew(self, form: Form, blocks: Index | None) -> bool:

@@ -7,6 +7,7 @@ from enum import Enum, auto
 import numpy as np
 
 from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.clock import Clock
 from dualdecomp.driver import Stage
 from dualdecomp.form import Point
 from dualdecomp.labels import Labels, SelectedLabels
@@ -19,6 +20,7 @@ from dualdecomp.threads import current_threads
 _NEWTON_STEPS = 20  # in a usual solve
 _GRADIENT_STEPS = 300  # in a usual solve of one large block
 _SMALL = 20_000  # entries; up to here a Newton solve takes a few milliseconds
+_LONG_STEP = 1e8
 _ROUGH = 0.02  # prices this good tell which blocks of an LP are still in doubt
 
 
@@ -43,11 +45,14 @@ def opening(plan: Plan) -> Opening:
     if ranks.any(form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())):
         return Opening.GRADIENT
     # With no curvature at all, the prices' last digits take thousands of passes.
-    pays = ranks.size == 1 and plan.split.blocks > 20 * (plan.layout.priced.size + 20)
-    return Opening.ROUGH_PRICES if pays and not plan.layout.chain_shape else Opening.NEWTON
+    pays = ranks.sum(float(plan.split.blocks)) > 20 * (plan.layout.priced.size + 20)
+    has_chains = ranks.any(plan.layout.chain_shape is not None)
+    return Opening.ROUGH_PRICES if pays and not has_chains else Opening.NEWTON
 
 
-def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) -> Iterator[Stage]:
+def stages(
+    plan: Plan, options: Options, labels: Labels, start: Point | None, clock: Clock
+) -> Iterator[Stage]:
     """Yield what to run next; `start` is a point of the presolved form."""
     if options.algorithm != "auto":
         yield _stated(plan, options, labels)
@@ -68,10 +73,15 @@ def stages(plan: Plan, options: Options, labels: Labels, start: Point | None) ->
     if not form.ranks.all(newton.bytes < _memory() / form.ranks.on_machine):
         yield _without_factorising(plan, newton.bytes, gradient or start, threads)
         return
+    seconds = 1e-9 * newton.work_per_step + _wrap_up(plan)
+    # The first step factorises twice. Without time for it, the gradient method may still help.
+    is_long = options.time_limit is not None and newton.work_per_step > _LONG_STEP
+    if is_long and not form.cones.rows and form.ranks.any(clock.left < 2.5 * seconds):
+        yield _without_factorising(plan, newton.bytes, gradient or start, threads)
     allowance = _NEWTON_STEPS * newton.work_per_step
     if first is Opening.GRADIENT and gradient and stage and gradient.extend(allowance):
         yield stage
-    yield Stage(newton, plan.smooth.restore, 0.01, 0.3e-9 * newton.work_per_step + _wrap_up(plan))
+    yield Stage(newton, plan.smooth.restore, 0.01, seconds)
 
 
 def _is_one_cheap_block(plan: Plan) -> bool:

@@ -81,7 +81,7 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
     )
     driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
     driver.slowness = clock.slowness(form.size)
-    result = driver.run(stages(plan, options, labels, start))
+    result = driver.run(stages(plan, options, labels, start, clock))
     if result.status is Status.OPTIMAL:
         memory.start(Point(result.x.copy(), result.multipliers.copy(), result.bound_multipliers))
     return result
@@ -125,4 +125,4 @@ def _solve_auxiliary(form: Form, options: Options, clock: Clock, steps: int) -> 
     certifier = Certifier(form, plan.curvature, tol=options.tol, matrices=plan.matrices)
     driver = Driver(options, Clock(limit), plan.structure, certifier.assess, ranks=form.ranks)
     driver.steps_left = steps
-    return driver.run(stages(plan, options, _POSITIONS, None))
+    return driver.run(stages(plan, options, _POSITIONS, None, clock))

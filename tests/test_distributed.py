@@ -84,6 +84,37 @@ def test_a_limit_stops_all_ranks_at_one_step_with_a_true_bound(seed):
         assert result.certificate.lower_bound <= best + 1e-8 * abs(best)
 
 
+@pytest.mark.parametrize(
+    ("atoms", "method"),
+    [
+        (([], [], []), "lbfgs"),
+        (([], [cp.square], []), "lbfgs"),
+        (([cp.square], [cp.square, cp.abs], [cp.square]), "idfg"),
+        (([cp.abs], [cp.huber], []), "newton"),
+    ],
+)
+def test_large_parts_with_unlike_costs(atoms, method):
+    def part(rank):
+        rng, cars = np.random.default_rng(rank), (900, 300, 3)[rank]
+        x = cp.Variable((cars, 8), bounds=[0, 1])
+        cost = cp.sum(cp.multiply(rng.random(x.shape) + np.arange(8) / 8, x))
+        cost += sum(cp.sum(atom(x - 0.5)) for atom in atoms[rank])
+        return cost, cp.sum(x, axis=0), cp.sum(x, axis=1) == rng.uniform(1, 4, cars)
+
+    def solve(comm):
+        cost, load, need = part(comm.rank)
+        problem = cp.Problem(cp.Minimize(cost), [need, feeder := load <= 400])
+        problem.solve(solver=DUALDECOMP, comm=comm, shared=[feeder])
+        return problem.solver_stats.extra_stats
+
+    cost, load, needs = zip(*map(part, range(3)), strict=True)
+    best = cp.Problem(cp.Minimize(sum(cost)), [sum(load) <= 400, *needs]).solve(cp.CLARABEL)
+    for result in on_ranks(3, solve):
+        assert result.status is Status.OPTIMAL
+        assert result.objective == pytest.approx(best, rel=1e-6)
+        assert method in result.iterations
+
+
 def test_a_feasible_point_meets_the_shared_limit_exactly():
     outcomes = on_ranks(3, lambda comm: one_each(comm, lambda x: x <= 1, feasible=True))
     assert sum(x.value for x, _, _ in outcomes) <= 1
@@ -123,7 +154,7 @@ def one_each_in_pyomo(comm, constraint):
     m.fixed.fix(3)
     m.cost = pyo.Objective(expr=-((m.x - 5) ** 2), sense=pyo.maximize)
     m.row = pyo.Constraint(expr=constraint(m, comm.rank))
-    pyo.SolverFactory("dualdecomp").solve(m, options={"comm": comm, "shared": [m.row]})
+    pyo.SolverFactory("dualdecomp", options={"comm": comm, "shared": [m.row]}).solve(m)
     return m.x.value
 
 
@@ -150,8 +181,9 @@ def test_a_re_solve_may_change_one_rank_alone():
             cp.Minimize(cp.sum_squares(x - 5)), [row := slope * cp.sum(x) <= limit]
         )
         prices = []
-        for slope.value, limit.value in (1, 4), (1, 8), (1 + comm.rank, 10):
-            problem.solve(solver=DUALDECOMP, comm=comm, shared=row)
+        own = 1 + comm.rank
+        for slope.value, limit.value, threads in (1, 4, 1), (1, 8, own), (own, 10, 1):
+            problem.solve(solver=DUALDECOMP, comm=comm, shared=row, threads=threads)
             prices.append(row.dual_value)
         problem.solve(solver=DUALDECOMP)
         return [*prices, row.dual_value]

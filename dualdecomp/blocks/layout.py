@@ -133,7 +133,7 @@ def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> 
         kind[wanting & (np.bincount(split.column_block) + height <= LARGEST)] = Kind.DENSE
     if form.terms is not None:
         kind[split.column_block[form.terms.kind != 0]] = _NONE
-    priced = form.rows - height.sum(where=kind != _NONE)
+    priced = form.rows - form.shared.size - height.sum(where=kind != _NONE)
     if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
         kind[kind != Kind.DENSE] = _NONE  # the prices would be no easier, and each step dearer
     return kind

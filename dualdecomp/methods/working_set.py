@@ -20,7 +20,7 @@ _LARGEST_REST = 1 / 3  # of the columns; beyond that, the whole form is solved a
 
 
 class WorkingSet:
-    """A `Method` that stalls as soon as it is of no use. It is for a single rank."""
+    """A `Method` that stalls as soon as it is of no use."""
 
     name = Newton.name
     _rest: Presolved
@@ -42,7 +42,7 @@ class WorkingSet:
         if self.error <= target:
             self._point = self._rest.restore(self._newton.point())
             wrong = self._side * np.concatenate([self._point.z, self._point.y]) < 0
-            if wrong.any():
+            if self._form.ranks.any(wrong.any()):
                 self._side[wrong] = 0
                 self._restrict()
         elif self._newton.stalled:  # the pins may leave no feasible point
@@ -59,15 +59,18 @@ class WorkingSet:
     def _restrict(self) -> None:
         """Release the least clear pins, and set up Newton steps on what the others leave."""
         form, held = self._form, np.flatnonzero(self._side)
-        self.error, self.stalled = np.inf, held.size <= self._doubts or self._rounds == _ROUNDS
+        is_spent = form.ranks.all(held.size <= self._doubts) or self._rounds == _ROUNDS
+        self.error, self.stalled = np.inf, is_spent
         if self.stalled:
             return
-        self._side[held[self._clarity[held].argpartition(self._doubts)[: self._doubts]]] = 0
+        if held.size > self._doubts:
+            held = held[self._clarity[held].argpartition(self._doubts)[: self._doubts]]
+        self._side[held] = 0
         lower, upper = _pinned(form.lower, form.upper, self._side[: form.columns])
         row_lower, row_upper = _pinned(form.row_lower, form.row_upper, self._side[form.columns :])
         pinned = form.changed(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
         self._rest = Presolved.start(pinned).apply(3 * TIDY)
-        self.stalled = self._rest.form.columns > _LARGEST_REST * form.columns
+        self.stalled = form.ranks.sum(self._rest.form.columns - _LARGEST_REST * form.columns) > 0
         self._rounds += 1
         if not self.stalled:
             self._newton = Newton(self._rest.form, self._threads)
