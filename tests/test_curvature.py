@@ -66,6 +66,13 @@ def test_many_dense_blocks():
         assert np.all(m > 0.1 * np.diag(block))
 
 
+def test_a_factor_that_would_not_fit_is_not_attempted(monkeypatch):
+    monkeypatch.setattr("dualdecomp.certificate.curvature.usable_memory", lambda: 100)
+    assert prove([[1.0, 0.875], [0.875, 1.0]]).tolist() == [0.125, 0.125]
+    with pytest.raises(MemoryError, match="sum of squares"):
+        prove(np.ones((3, 3)) + 0.1 * np.eye(3))
+
+
 def test_rounding_in_the_data_is_forgiven():
     loading = np.array([1.0, 2.0, 0.0, 5.0])
     H = np.outer(loading, loading) - 1e-12 * np.eye(4)

@@ -8,6 +8,7 @@ from dualdecomp.compiled import kernel
 from dualdecomp.errors import ModelError
 from dualdecomp.labels import Labels
 from dualdecomp.linalg.graph import Graph
+from dualdecomp.linalg.memory import usable_memory
 from dualdecomp.threads import serial_blas
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
@@ -44,8 +45,15 @@ def prove_curvature(H: csr_array, labels: Labels) -> Vector:
 
     with serial_blas(), np.errstate(all="ignore"):
         shifted = _Shifted(part, component, unit[chosen])
-        if dominant.all() and shifted.work > _MOST_WORK:
+        fits = shifted.bytes < usable_memory()
+        if dominant.all() and (shifted.work > _MOST_WORK or not fits):
             return spare
+        if not fits:
+            raise MemoryError(
+                "Proving the objective convex needs a factorisation of about "
+                f"{shifted.bytes / 2**30:.1f} GiB, which does not fit. Write the cost as a sum of "
+                "squares, which needs no proof, or use a machine with more memory."
+            )
         share, failed = shifted.largest_share()
     if (failed := failed & ~dominant[component]).any():
         raise _not_convex(H, int(chosen[failed.argmax()]), labels)
@@ -65,7 +73,7 @@ class _Shifted:
         graph = Graph(*unsigned(H)[:2])
         is_dense = np.square(np.bincount(component), dtype=float).sum() <= 3 * H.nnz
         self._analysis = analyse_as_dense(graph, component) if is_dense else analyse(graph)
-        self.work = self._analysis.work
+        self.work, self.bytes = self._analysis.work, self._analysis.bytes
 
     def largest_share(self) -> tuple[Vector, Mask]:
         """Return shares at which the factorisation succeeded, and the pivots that never did."""

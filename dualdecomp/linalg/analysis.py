@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import inlined, lean_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
 from dualdecomp.linalg.ordering import fill_reducing_order
@@ -165,7 +165,7 @@ def _count_rows(
         count[parent[j]] += count[j]
 
 
-@lean_kernel
+@inlined
 def _cost(width: float, height: float) -> float:
     below = height - width
     cost = _PER_ENTRY * width * (height - width / 2) + _PER_SCATTER * below * below / 2

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import inlined, lean_kernel
 
 Wide = NDArray[np.int64]
 
@@ -49,7 +49,7 @@ def minimum_degree(indptr: Unsigned, indices: Unsigned, chosen: Mask, delay: Ind
     return order
 
 
-@lean_kernel
+@inlined
 def _enlist(head: Index, after: Index, before: Index, i: int, degree: int) -> None:
     after[i], before[i] = head[degree], -1
     if head[degree] >= 0:
@@ -57,7 +57,7 @@ def _enlist(head: Index, after: Index, before: Index, i: int, degree: int) -> No
     head[degree] = i
 
 
-@lean_kernel
+@inlined
 def _delist(head: Index, after: Index, before: Index, i: int, degree: int) -> None:
     if after[i] >= 0:
         before[after[i]] = before[i]
