@@ -74,11 +74,10 @@ class Problem:
 
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem. `blocks` is a list with the column numbers of each block."""
-    from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
-
-    started = time.perf_counter()
     with together(options.pop("comm", None)) as ranks:
-        shared = options.pop("shared", None)
+        from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
+
+        started, shared = time.perf_counter(), options.pop("shared", None)
         settings, labels = checked_options("solve", problem, options), problem._labels
         form = share(problem._form, ranks, shared_rows(shared, problem._form), labels)
         if not problem._functions:

@@ -1,5 +1,6 @@
 """The `shared` option, from the user's constraints to rows and their common limits."""
 
+import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -49,7 +50,9 @@ def _read(entry: Any, k: int, row_of: dict[int, int], form: Form) -> Shared:
     shape = f"{len(members)} row(s)"
     if entry.is_indexed():  # rows are matched by position, so their indices must be in one order
         indices = [str(member.index()) for member in members]
-        shape += f" with the indices {', '.join(indices)}"
+        shape += f" with the indices {', '.join(indices[:5])}"
+        if indices[5:]:
+            shape += f", ... (checksum {zlib.crc32(repr(indices).encode()):08x})"
     return Shared(rows, lower, upper, shape)
 
 

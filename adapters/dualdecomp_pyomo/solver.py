@@ -88,7 +88,8 @@ class DualDecomp(SolverBase):
     def _together(self, given: dict[str, Any]) -> "AbstractContextManager[Ranks]":
         from dualdecomp.distributed.sharing import together
 
-        return together(given.pop("comm", self.config.solver_options.get("comm")))
+        lasting = dict(self.config.solver_options.items())
+        return together(given.pop("comm", lasting.get("comm")))
 
     def _run(self, model: Any, config: Any, given: dict[str, Any], ranks: "Ranks") -> Results:
         """Solve, and leave the model's values as they are."""

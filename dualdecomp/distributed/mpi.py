@@ -2,10 +2,12 @@
 
 import functools
 import time
+from contextlib import nullcontext
 from typing import Any
 
 from mpi4py import MPI
 
+from dualdecomp.distributed.failures import CtrlC
 from dualdecomp.distributed.team import Team, pause
 
 
@@ -44,7 +46,13 @@ def team_of(comm: Any) -> Team:
     """Return a communicator's team, which is made once and lives as long as it does."""
     team: Team | None = comm.Get_attr(_key())
     if team is None:
-        comm.Set_attr(_key(), team := Team(MpiPost(comm)))
+        ctrl_c = CtrlC()
+        try:
+            with ctrl_c.watched(), ctrl_c:  # until all ranks have come, none can be told of it
+                comm.Set_attr(_key(), team := Team(MpiPost(comm)))
+        except KeyboardInterrupt:
+            with nullcontext() if team is None else team.together():
+                raise
     return team
 
 
