@@ -70,6 +70,22 @@ def test_a_conflict_is_named_only_while_it_lasts():
     assert "Infeasible" not in words(explain(problem))
 
 
+def test_a_large_conflict_names_every_constraint_in_it():
+    power = cp.Variable(300, name="power")
+    rows = [(power >= 1).set_label("need"), (cp.sum(power) <= 299).set_label("feeder")]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(power)), rows)
+    problem.solve(solver=DUALDECOMP)
+    conflict = words(explain(problem)).partition("cannot all hold")[2]
+    assert "need (300 rows such as need[" in conflict and "feeder" in conflict
+
+
+def test_rows_added_for_an_atom_keep_the_number_of_their_constraint():
+    problem, _ = cars()
+    (power,) = problem.variables()
+    rows = [problem.constraints[0], cp.abs(cp.sum(power, axis=0)) <= 20]
+    assert "a term of constraints[1]: 4 rows" in words(explain(cp.Problem(problem.objective, rows)))
+
+
 def test_a_pyomo_conflict_is_named():
     model = plants(demand=11)
     pyo.SolverFactory("dualdecomp").solve(model, load_solutions=False)

@@ -226,7 +226,9 @@ def describe_ending(results: Results) -> str:
         return "The time limit passed while the model was being read."
     if result.status == "infeasible":
         names = list(dict.fromkeys(labels.row(i) for i in result.conflict[:10]))
-        listed = ", ".join(names) + (", ..." if len(result.conflict) > 10 else "")
+        listed = ", ".join(names)
+        if len(result.conflict) > 10:
+            listed += " and more, which dualdecomp.explain(model) sums up"
         return "The model is infeasible" + (f"; in conflict: {listed}." if names else ".")
     if result.status == "unbounded":
         return "The model is unbounded."

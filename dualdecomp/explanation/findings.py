@@ -34,9 +34,9 @@ def findings(reading: Reading, plan: Plan, result: Result | None) -> dict[str, l
     return {heading: lines for heading, lines in sections.items() if lines}
 
 
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + more
+def _listed(names: Sequence[str], most: int = _SHOWN) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def _families(names: Sequence[str], members: Index) -> str:
@@ -55,7 +55,7 @@ def _blocks(reading: Reading, plan: Plan) -> Iterator[str]:
         return
     yield f"{counted(structure.blocks, 'block')} of {_span(sizes, 'variable')}."
     largest = where(structure.column_block == sizes.argmax())
-    if largest.size:
+    if largest.size and sizes.max() > 1:
         shown = [reading.labels.column(j) for j in largest[:3]] + ["..."] * (largest.size > 3)
         yield f"The largest holds {', '.join(shown)}"
     if (local := where(structure.row_block >= 0)).size:
@@ -75,7 +75,7 @@ def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
     common = Counter(names).most_common()
     for name, count in common[:_SHOWN]:
         blocks = _span(reach[names == name], "block")
-        yield f"{name}: {counted(count, 'row')} with a price, each over {blocks}."
+        yield f"{name}: {counted(count, 'row')} with a price, {'each ' * (count > 1)}over {blocks}."
     if len(common) > _SHOWN:
         yield f"And {counted(len(common) - _SHOWN, 'more constraint')}."
     if len(common) == 1:
@@ -128,6 +128,8 @@ def _culprit(reading: Reading, form: Form, origin: Index) -> str | None:
 
 def _method(plan: Plan) -> str:
     form = plan.presolved.form
+    if not form.columns:
+        return "None is needed."
     first, is_flat = opening(plan), flat_columns(form, plan.uncurved).any()
     if first is Opening.ROUGH_PRICES:
         return "L-BFGS steps for rough prices, then Newton steps on the blocks left in doubt."
@@ -146,6 +148,22 @@ def _method(plan: Plan) -> str:
     )
 
 
+def _conflict(reading: Reading, rows: Sequence[int]) -> str:
+    """Name a few rows one by one, and many by constraint, so that no constraint hides another."""
+    groups: dict[str, list[int]] = {}
+    for row in rows:
+        groups.setdefault(reading.constraints[row], []).append(row)
+    names = []
+    for family, members in groups.items():
+        first = reading.labels.row(members[0])
+        if len(members) <= _SHOWN:
+            names += dict.fromkeys(map(reading.labels.row, members))
+        else:
+            example = "" if first == family else f" such as {first}"
+            names.append(f"{family} ({counted(len(members), 'row')}{example})")
+    return _listed(names, 4 * _SHOWN)
+
+
 def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
     form, labels = plan.form, reading.labels
     if (result.x.size, result.multipliers.size) != (form.columns, form.rows):
@@ -154,14 +172,13 @@ def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
         # The model may have changed since, so the proof is checked again.
         point = Point(result.x, result.multipliers, result.bound_multipliers)
         if found := diagnose(form, plan.curvature, point, None):
-            names = list(dict.fromkeys(labels.row(i) for i in found.conflict[:200]))
-            more = " and more" if len(found.conflict) > 200 else ""
-            shown = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if names[20:] else more)
+            shown = _conflict(reading, found.conflict)
             yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
     elif result.ray is not None:
         moving = np.argsort(-np.abs(result.ray), kind="stable")[: np.count_nonzero(result.ray)]
-        names = [labels.column(j) for j in moving[:_SHOWN]]
-        yield f"Unbounded. The objective improves without end along {', '.join(names)}."
+        names = ", ".join(labels.column(j) for j in moving[:_SHOWN])
+        more = f" and {moving.size - _SHOWN:,} more" if moving.size > _SHOWN else ""
+        yield f"Unbounded. The objective improves without end along {names}{more}."
     elif columns := result.certificate.unbounded_columns:
         families = _families(reading.variables, np.array(columns, np.int32))
         yield f"No lower bound could be proved. Bounds on {families} would give one."

@@ -25,5 +25,5 @@ def read_arrays(form: Form, labels: Labels) -> Reading:
 
 
 def without_subscript(name: str) -> str:
-    """Turn `power[3, 7]` into `power`, and `row 12` into `row`."""
-    return re.sub(r"(?<!^constraints)\[[^\[\]]*\]$|(?<=^row) \d+$", "", name)
+    """Turn `power[3, 7]` into `power`, and `row 12` into `row`. `constraints[3]` is a name."""
+    return re.sub(r"(?<!^constraints)(?<! of constraints)\[[^\[\]]*\]$|(?<=^row) \d+$", "", name)
