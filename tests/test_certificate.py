@@ -369,6 +369,11 @@ def test_huge_multipliers_that_cancel_excuse_nothing():
     assert assess(slack, 1.01, [1e12, -1e12], [-1, 0]).error > 1e-6
 
 
+def test_drifting_far_away_hides_no_violation():
+    form = make_form([0, 0], None, [[1, -1], [1, -1]], [4590, -inf], [inf, 4510])
+    assert assess(form, [1e8 + 4550, 1e8]).error > 5e-4
+
+
 def test_without_an_objective_any_feasible_point_is_optimal():
     form = make_form([0, 0], G=[[1, 2]], row_lower=1, constant=42.0)
     found = assess(form, 1, -1e-3)

@@ -18,6 +18,7 @@ from dualdecomp.threads import run_beside, run_split
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
+_LARGE = 1e3  # a row's terms count beyond this only as far as its limit agrees
 
 
 class Rows(NamedTuple):
@@ -53,6 +54,8 @@ def admissible(view: View, point: Point) -> Point:
     run_split(_clip, form.columns, point.x, form.lower, form.upper, x)
     run_split(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
     run_split(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
+    if form.shared.size:  # a bound needs one price for each row, however the ranks rounded theirs
+        y[form.shared] = form.ranks.sum_shared(y[form.shared] * form.ranks.owns_shared)
     if form.cones.rows:
         move_into_duals(form.cones, y[form.linear_rows :])
     return Point(x, y, z)
@@ -168,13 +171,17 @@ def _compare(
     lower: Vector, upper: Vector, y: Vector, weight: Vector, linear: int, row_sums: Vector
 ) -> float:
     """Turn Gx into `Rows.residual`, fill in the linear rows' excess, and return their slackness."""
-    residual, rounding, excess = row_sums[0], row_sums[1], row_sums[2]
+    residual, rounding, excess, size = row_sums[0], row_sums[1], row_sums[2], row_sums[3]
     slackness = 0.0
     for i in range(linear):
         above, below = residual[i] - upper[i], lower[i] - residual[i]
         residual[i] = (above if y[i] > 0 else 0.0) - (below if y[i] < 0 else 0.0)
         outside = max(above, below)
         excess[i] = max(outside * (1 + 2 * EPSILON), outside * (1 - 2 * EPSILON)) + rounding[i]
+        if size[i] > _LARGE:
+            limit = abs(upper[i] if above > below else lower[i])
+            if limit > 0:  # columns that drift far away must not dwarf the limit
+                size[i] = min(size[i], max(10 * limit, _LARGE, size[i] / _LARGE**2))
         slackness += weight[i] * max(-y[i] * residual[i], 0.0)
     for i in range(linear, y.size):
         residual[i] -= upper[i]
