@@ -9,6 +9,8 @@ from typing import Any
 
 from numba.core import event
 
+from dualdecomp.arrays import Vector
+
 
 class _Compilation(event.Listener, threading.local):
     """Adds up the time that each thread spends compiling, or waiting for another that does."""
@@ -42,6 +44,13 @@ class _Announcement(event.Listener):
 _COMPILATION = _Compilation()
 event.register("numba:compiler_lock", _COMPILATION)
 event.register("numba:compile", _Announcement())
+
+
+class OutOfTime(Exception):
+    """Set-up gives up, with an m for which H - diag(m) is semidefinite, to certify a point by."""
+
+    def __init__(self, curvature: Vector) -> None:
+        self.curvature = curvature
 
 
 class Clock:

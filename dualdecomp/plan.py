@@ -12,7 +12,7 @@ from dualdecomp.blocks.layout import Layout
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.checks import check_matrices
-from dualdecomp.clock import Clock
+from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
 from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Presolved
@@ -25,11 +25,6 @@ if TYPE_CHECKING:
 
 
 _WORTH_CUTTING_SHORT = 3_000_000  # a smaller form is set up and certified within half a second
-
-
-class OutOfTime(Exception):
-    def __init__(self, curvature: Vector) -> None:
-        self.curvature = curvature
 
 
 def _timed(
@@ -49,7 +44,7 @@ class Plan:
         """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it."""
         check_matrices(form, labels)
         self.form, self.blocks = form, blocks
-        self.curvature = prove_curvature(form.H, labels)
+        self.curvature = prove_curvature(form.H, labels, clock if form.ranks.size == 1 else None)
         smooth = Presolved.start(form).apply(_timed(SMOOTH, form, self.curvature, clock))
         self._smooth_steps = len(smooth.reductions)
         self.presolved = smooth.apply(_timed(KINKED, form, self.curvature, clock))

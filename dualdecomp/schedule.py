@@ -1,6 +1,5 @@
 """Choose the methods and when each gives way. Work is counted, in about nanoseconds, not timed."""
 
-import os
 from collections.abc import Iterator
 from enum import Enum, auto
 
@@ -11,6 +10,7 @@ from dualdecomp.clock import Clock
 from dualdecomp.driver import Stage
 from dualdecomp.form import Point
 from dualdecomp.labels import Labels, SelectedLabels
+from dualdecomp.linalg.memory import usable_memory
 from dualdecomp.methods.gradient.method import Gradient, has_few_prices
 from dualdecomp.methods.gradient.proximal import flat_columns, is_smooth
 from dualdecomp.options import Options
@@ -70,7 +70,7 @@ def stages(
         else:
             yield from _through_rough_prices(plan, gradient, stage, threads)
     newton = plan.newton
-    if not form.ranks.all(newton.bytes < _memory() / form.ranks.on_machine):
+    if not form.ranks.all(newton.bytes < usable_memory() / form.ranks.on_machine):
         yield _without_factorising(plan, newton.bytes, gradient or start, threads)
         return
     seconds = 1e-9 * newton.work_per_step + _wrap_up(plan)
@@ -92,7 +92,7 @@ def _is_one_cheap_block(plan: Plan) -> bool:
     gradient_step = 8.0 * form.H.nnz + 2.0 * form.G.nnz  # with some sweeps of coordinate descent
     newton = plan.newton
     cheaper = _NEWTON_STEPS * newton.work_per_step < _GRADIENT_STEPS * gradient_step
-    return cheaper and newton.bytes < _memory()
+    return cheaper and newton.bytes < usable_memory()
 
 
 def _through_rough_prices(
@@ -148,15 +148,3 @@ def _depth(plan: Plan, warm: bool) -> float:
     """Go on past `tol` where that costs next to nothing."""
     entries = plan.entries
     return 1e-3 if entries < 200 or (entries < _SMALL and not warm) else 0.5
-
-
-def _memory() -> float:
-    """Return how many bytes a factorisation may take."""
-    try:
-        import resource
-
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    except (ImportError, ValueError):
-        return 2.0**33
-    return 0.5 * (total if cap == resource.RLIM_INFINITY else min(total, cap))

@@ -8,13 +8,13 @@ from dualdecomp.arrays import Vector
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.checks import check_vectors
-from dualdecomp.clock import Clock
+from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.distributed.sharing import agreed
 from dualdecomp.driver import Driver
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, ListedLabels
 from dualdecomp.options import Options
-from dualdecomp.plan import OutOfTime, Plan
+from dualdecomp.plan import Plan
 from dualdecomp.result import Result, Status, Structure
 from dualdecomp.schedule import stages
 from dualdecomp.threads import using_threads

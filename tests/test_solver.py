@@ -82,6 +82,14 @@ def test_set_up_is_cut_short_when_it_would_overrun(monkeypatch):
     assert -np.inf < result.certificate.lower_bound <= optimum(data)
 
 
+def test_no_proof_of_convexity_is_begun_that_would_overrun(monkeypatch):
+    monkeypatch.setattr("dualdecomp.certificate.curvature._MOST_WORK", 0)
+    data = random_data() | {"H": np.ones((12, 12)) + np.eye(12)}
+    result = solve(Problem(**data), time_limit=0)
+    assert (result.status, result.iterations) == (Status.TIME_LIMIT, {})
+    assert result.certificate.lower_bound <= optimum(data)
+
+
 def test_ctrl_c_carries_the_best_point():
     def interrupt(iterate):
         if iterate.iteration == 3:
@@ -163,7 +171,7 @@ def test_a_large_strongly_convex_model_needs_no_newton_step():
 
 
 def test_where_no_factorisation_fits_the_gradient_method_does_the_work(monkeypatch):
-    monkeypatch.setattr(schedule, "_memory", lambda: 0.0)
+    monkeypatch.setattr(schedule, "usable_memory", lambda: 0.0)
     data = random_data() | {"H": None}
     result = solve(Problem(**data))
     assert (result.status, "newton" in result.iterations) == (Status.OPTIMAL, False)

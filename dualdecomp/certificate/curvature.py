@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.compiled import kernel
 from dualdecomp.errors import ModelError
 from dualdecomp.labels import Labels
@@ -20,7 +21,7 @@ _LITTLE_WORK = 1e6  # nanoseconds
 _MOST_WORK = 2e8  # worth spending to improve on a proof that is already there
 
 
-def prove_curvature(H: csr_array, labels: Labels) -> Vector:
+def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) -> Vector:
     """Return m with H - diag(m) positive semidefinite, in spite of rounding.
 
     Where H is singular, m may be slightly negative. Raises `ModelError` if H is clearly indefinite.
@@ -54,6 +55,8 @@ def prove_curvature(H: csr_array, labels: Labels) -> Vector:
                 f"{shifted.bytes / 2**30:.1f} GiB, which does not fit. Write the cost as a sum of "
                 "squares, which needs no proof, or use a machine with more memory."
             )
+        if clock and shifted.work > _MOST_WORK and clock.left < 3e-9 * shifted.work:
+            raise OutOfTime(spare)
         share, failed = shifted.largest_share()
     if (failed := failed & ~dominant[component]).any():
         raise _not_convex(H, int(chosen[failed.argmax()]), labels)
