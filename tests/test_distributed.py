@@ -11,6 +11,7 @@ import distributed_models as models
 import dualdecomp
 from dualdecomp import DUALDECOMP, ModelError, OptionError, Problem, Status
 from dualdecomp.distributed.team import Tag
+from dualdecomp.methods.gradient import method as gradient
 from reference import objective, solve_with_clarabel
 from split_problems import random_parts
 from threaded_ranks import on_ranks, teams
@@ -50,9 +51,10 @@ def solve_parts(own, **options):
 
 
 @pytest.mark.parametrize("change", ["none", "limits", "bounds"])
-def test_random_parts_end_as_their_whole_does(change):
+def test_random_parts_end_as_their_whole_does(change, monkeypatch):
     seen = set()
     for seed in range(1, 25):
+        monkeypatch.setattr(gradient, "FEW_PRICES", seed % 2 * 100)  # IDFG takes the rest
         rng, (own, whole) = np.random.default_rng(seed), random_parts(seed, 2 + seed % 3)
         shift = 30 * rng.normal(size=own[0][1].size) * (change == "limits")
         for arrays, shared in own:

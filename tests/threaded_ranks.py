@@ -13,9 +13,8 @@ from dualdecomp.distributed.team import Tag, Team
 _PLUMBING = ("team.py", "ranks.py", "contextlib.py")
 PATIENCE = 120  # seconds; another rank may be compiling
 # Python 3.11 lets only one thread at a time into a cached property, even of different objects.
-_UNLOCKED = mock.patch.object(
-    cached_property, "lock", property(lambda _: nullcontext(), lambda *_: None), create=True
-)
+_NO_LOCK = property(lambda _: nullcontext(), lambda self, lock: vars(self).update(lock=lock))
+_UNLOCKED = mock.patch.object(cached_property, "lock", _NO_LOCK, create=True)
 
 
 class ThreadPost:
