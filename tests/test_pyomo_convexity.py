@@ -81,7 +81,9 @@ CONVEX = """
     (x**2 + (y - 1)**2)/sqrt(r); exp(x**2/4 + abs(y)); -log(log(1 + r)); -log(10 - x**2); 1/sqrt(p)
     sqrt(x**2 + y**2)**3; (exp(x) + 1)**2; log(1 + exp(x**2)); exp(-sqrt(p)); (1/p + 1/r)**2
     sqrt(sqrt(x**2 + 1)**2 + 2*(1/p + r)**2 + (y - 1)**2); x*y - y*x + 0*log(p)
-    Expr_if(True, x**2, -x**2); y*log(x - x + 2)
+    Expr_if(True, x**2, -x**2); y*log(x - x + 2); p*(1 + 0.15*(p/2)**4); (2 + p + p**2 + sqrt(p))*p
+    -sqrt(p)*sqrt(r); -2*p**0.3*(x + 1)**0.5; -p**0.2*r**0.7*log(2 + p)**0.1; -sqrt(3*p*r)
+    -(p*r)**0.25; -log(p**0.4*r**0.6); -sqrt(x)*sqrt(x)
 """
 NOT_CONVEX = """
     x*y; -x**2; x**2 + y**2 + 2.001*x*y; x**2 - (x + y)**2; x**2 + x*y; log(p); -exp(x); sqrt(p)
@@ -90,7 +92,8 @@ NOT_CONVEX = """
     -log(1 + x**2); -log(1 + exp(x)); log(exp(x) - 1); 1/(1 + exp(x)); x/p; x**2/y; p**r
     sin(x); x*exp(x); x*abs(x); sqrt(p)*sqrt(r); x*log(x/y); -max((x, y))
     Expr_if(x >= 0, x, -x); sqrt((x - 1e6)**2 - 1); log(p)**2; sqrt(log(p)**2 + 1)
-    sqrt((x**2 - 1)**2 + y**2); sqrt(9 + x**2 - abs(y)**2)
+    sqrt((x**2 - 1)**2 + y**2); sqrt(9 + x**2 - abs(y)**2); x*(1 + x**4); p*(1 + r**2)
+    -p**0.6*r**0.5; -sqrt(x*y); -sqrt(p*n); -(p*r)**0.6; -sqrt(p)*exp(x)**0.5; -(p**0.3*r**0.3)**2
 """
 
 
@@ -241,3 +244,19 @@ def test_the_square_of_a_total_does_not_fill_the_hessian():
     form, labels = extract(m)
     assert form.H.nnz == 1
     assert least_cost_here(form, labels) == pytest.approx(253 * 500)
+
+
+def test_a_cobb_douglas_consumer_spends_by_the_exponents():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), within=pyo.NonNegativeReals)
+    m.budget = pyo.Constraint(expr=m.x[0] + 2 * m.x[1] + 5 * m.x[2] <= 10)
+    m.utility = pyo.Objective(expr=m.x[0] ** 0.1 * m.x[1] ** 0.2 * m.x[2] ** 0.7, sense=-1)
+    solver = pyo.SolverFactory("dualdecomp")
+    solver.solve(m)
+    assert [x.value for x in m.x.values()] == pytest.approx([1, 1, 1.4], abs=1e-3)
+    m.utility.expr = sqrt(m.x[0] * m.x[1])
+    solver.solve(m)
+    assert m.utility() == pytest.approx(math.sqrt(5 * 2.5))
+    m.x[0].domain = pyo.Reals
+    with pytest.raises(ModelError, match="not provably convex"):
+        solver.solve(m)

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from dualdecomp_pyomo.errors import TermError
-from dualdecomp_pyomo.sums import ONE, Atom, Kind, Sum, combine, in_terms_of
+from dualdecomp_pyomo.sums import ONE, ROUNDING, Atom, Kind, Sum, combine, in_terms_of
 
 #: The most monomials that one product may be multiplied out to.
 MOST_MONOMIALS = 10_000_000
@@ -26,6 +26,9 @@ def add_product(total: Sum, weight: float, u: Sum, v: Sum, node: Any) -> None:
         or _add_joined_exponentials(total, weight, u, v, node)
         or _add_entropies(total, weight, u, v, node)
         or _add_entropies(total, weight, v, u, node)
+        or _add_raised_powers(total, weight, u, v, node)
+        or _add_raised_powers(total, weight, v, u, node)
+        or _add_mean(total, weight, u, v, node)
     ):
         total.add_atom(weight, Atom(Kind.UNKNOWN, (), node))
 
@@ -117,6 +120,36 @@ def _add_joined_powers(total: Sum, weight: float, u: Sum, v: Sum, node: Any) -> 
     if not parts or parts[1] or p < 0 or r < 0:
         return False
     add_power(total, weight * a * b * parts[0] ** p, base, p + r, node)
+    return True
+
+
+def _add_raised_powers(total: Sum, weight: float, u: Sum, v: Sum, node: Any) -> bool:
+    """Try to multiply an affine u into a sum of its own powers, as in x * (1 + (x / c)**4)."""
+    if not u.is_affine or any(i != j for i, j in v.quadratic):
+        return False
+    if any(atom.kind is not Kind.POWER or atom.power < 0 for atom in v.atoms):
+        return False
+    powers = [(k, atom.args[0], atom.power) for atom, k in v.atoms.items()]
+    powers += [(k, Sum(0.0, {i: 1.0}), 2.0) for (i, _), k in v.quadratic.items()]
+    product = Sum()
+    for k, base, p in powers:
+        if not (parts := in_terms_of(u, base)):
+            return False
+        add_power(product, k * parts[0], base, p + 1, node)
+        add_power(product, k * parts[1], base, p, node)
+    add_product(product, 1.0, u, v.affine_part(), node)
+    total.add(weight, product)
+    return True
+
+
+def _add_mean(total: Sum, weight: float, u: Sum, v: Sum, node: Any) -> bool:
+    """Try to read a Cobb-Douglas product of roots as a root of their bases' geometric mean."""
+    (a, w, p), (b, base, r) = _as_power(u), _as_power(v)
+    if not (0 < p < 1 and 0 < r < 1 and p + r <= 1 + ROUNDING):
+        return False
+    mean = Sum()
+    mean.add_atom(1.0, Atom(Kind.MEAN, (w, base), node, p / (p + r)))
+    add_power(total, weight * a * b, mean, 1.0 if p + r >= 1 - ROUNDING else p + r, node)
     return True
 
 

@@ -80,6 +80,12 @@ class Epigraphs:
         self.cones.append(cone)
         return t
 
+    def mean(self, u: Sum, v: Sum, p: float, term: Any) -> Sum:
+        """Bound uᵖ v¹⁻ᵖ from below."""
+        key, t = self._column(term)
+        self.cones.append(AddedCone(Cone.POWER, (u, v, t), key, p))
+        return t
+
     def exp(self, u: Sum, term: Any) -> Sum:
         key, t = self._column(term)
         self.cones.append(AddedCone(Cone.EXPONENTIAL, (u, ONE, t), key))

@@ -122,6 +122,10 @@ class Lifter:
             case Kind.LOG:
                 self._require_shape(atom, -1, side)
                 return added.log((yield self._sum(atom.args[0], -1)), node)
+            case Kind.MEAN:
+                self._require_shape(atom, -1, side)
+                first = yield self._sum(atom.args[0], -1)
+                return added.mean(first, (yield self._sum(atom.args[1], -1)), atom.power, node)
             case Kind.MAX | Kind.LOG_SUM_EXP:
                 self._require_shape(atom, 1, side)
                 args = []
@@ -154,6 +158,9 @@ class Lifter:
 
     def _power(self, atom: Atom, side: int) -> Call[Sum]:
         (u,), p = atom.args, atom.power
+        if 0 < p <= 0.5 and side < 0 and (factors := self._nonnegative_factors(u)):
+            mean = self._added.mean(*factors, 0.5, atom.node)
+            return mean if p == 0.5 else self._added.power(mean, 2 * p, atom.node)
         is_squares = not u.is_affine and all(term.power == 2 for term in u.atoms)
         if 0.5 <= p < 1 and side > 0 and is_squares:
             norm = yield from self._norm(u, atom.node)
@@ -173,6 +180,15 @@ class Lifter:
         size = rounded_scale(typical_size((low, high)), 2.0 ** (100 / max(abs(p), 1)))
         bound = self._added.power(combine((1 / size, base)), p, atom.node)
         return combine((sign * size**p, bound))
+
+    def _nonnegative_factors(self, u: Sum) -> tuple[Sum, Sum] | None:
+        """Split k x y into k x and y, if neither can be negative."""
+        if len(u.quadratic) != 1 or u.constant or u.linear or u.atoms:
+            return None
+        (((i, j), k),) = u.quadratic.items()
+        factors = Sum(0.0, {i: k}), Sum(0.0, {j: 1.0})
+        is_signed = math.isfinite(k) and all(self._ranges.of(factor)[0] >= 0 for factor in factors)
+        return factors if is_signed else None
 
     def _norm(self, u: Sum, node: Any) -> Call[Sum]:
         """Bound √u, where u is a quadratic plus squares of convex terms that are not negative."""

@@ -76,6 +76,8 @@ def _of_atom(atom: Atom, args: list[Interval]) -> Interval:
         case Kind.MAX | Kind.LOG_SUM_EXP:
             excess = 0.0 if atom.kind is Kind.MAX else math.log(len(args))
             return max(low for low, _ in args), max(high for _, high in args) + excess
+        case Kind.MEAN:
+            return 0.0, max(args[0][1], args[1][1], 0.0)
         case Kind.RATIO:
             return _product(args[0], _power(args[1], -1.0))
         case Kind.ENTROPY:

@@ -19,6 +19,7 @@ class Kind(Enum):
     ENTROPY = auto()  #: u log(u / v)
     LOG_SUM_EXP = auto()
     RATIO = auto()  #: u / v
+    MEAN = auto()  #: uᵖ v¹⁻ᵖ
     UNKNOWN = auto()
 
 
