@@ -153,7 +153,7 @@ def _conflict(reading: Reading, rows: Sequence[int]) -> str:
     groups: dict[str, list[int]] = {}
     for row in rows:
         groups.setdefault(reading.constraints[row], []).append(row)
-    names = []
+    names: list[str] = []
     for family, members in groups.items():
         first = reading.labels.row(members[0])
         if len(members) <= _SHOWN:
