@@ -8,8 +8,8 @@ made, with the measured state eliminated; only its update and solve are timed. O
 own last answer, shifted by a step. PIQP cannot be warm-started.
 
 Every applied input must agree with that of a solve certified to 1e-10, to within 1e-4 of the
-input's limit. Ours runs at its default tolerance. A peer runs at the loosest one, in powers of ten,
-at which all its inputs pass.
+input's limit. Each solver runs at the loosest tolerance, in powers of ten, at which all its inputs
+pass. Ours also runs at its default. A short run is made up to five times, and its best counts.
 """
 
 import argparse
@@ -32,36 +32,29 @@ class Task(NamedTuple):
     q: np.ndarray
     lower: np.ndarray  # of the rows, and then of the columns
     upper: np.ndarray
+    reference: np.ndarray  # from which the first input counts
+    x: np.ndarray
     u: np.ndarray
 
 
 class Sequence:
-    """Our closed loop: its times, and its problems for the peers."""
+    """The problems of one closed loop."""
 
-    def __init__(self, areas, steps, clock):
-        loop = power_grid.build(areas)
-        mpc.Controller(loop.network, **loop.settings).simulate({}, 2)  # loads the kernels
-        controller = mpc.Controller(loop.network, **loop.settings)
+    def __init__(self, areas, steps):
+        self.loop = loop = power_grid.build(areas)
         exact = mpc.Controller(loop.network, **loop.settings, tol=1e-10)
-        states = controller.simulate(**loop.scenario | {"steps": steps}, progress=False).x[:-1]
-        self.seconds, answers = [], []
-        for x in states:
-            started = clock()
-            step = controller.step(x)
-            self.seconds.append(clock() - started)
-            answers.append((step.status, step.u))
-        self.horizon = horizon = controller._horizon
+        states = exact.simulate(**loop.scenario | {"steps": steps}, progress=False).x[:-1]
+        self.horizon = horizon = exact._horizon
         self.H = sp.csc_matrix(horizon.H[horizon.width :, horizon.width :])
         self.G = sp.csc_matrix(horizon.G[:, horizon.width :])
         self.inputs, self.tasks = slice(horizon.model.nx, horizon.planned), []
-        for x, (status, u) in zip(states, answers, strict=True):
+        for x in states:
             _, outlook, form = exact._problem(x, None)
             truth = exact.step(x)
-            assert status is truth.status is Status.OPTIMAL
-            assert is_accurate(u, truth.u)
-            self.tasks.append(self._task(form, outlook.origin, truth))
+            assert truth.status is Status.OPTIMAL
+            self.tasks.append(self._task(form, outlook.origin[1, self.inputs], x, truth.u))
 
-    def _task(self, form, origin, truth):
+    def _task(self, form, reference, x, u):
         fixed = self.horizon.width
         known = np.r_[form.lower[:fixed], np.zeros(form.columns - fixed)]
         slope, rows = form.H @ known, form.G @ known
@@ -69,7 +62,9 @@ class Sequence:
             (form.q + slope)[fixed:],
             np.r_[form.row_lower - rows, form.lower[fixed:]],
             np.r_[form.row_upper - rows, form.upper[fixed:]],
-            truth.u - origin[1, self.inputs],
+            reference,
+            x,
+            u,
         )
 
 
@@ -77,9 +72,24 @@ def is_accurate(u, truth):
     return np.abs(u - truth).max() <= 1e-4 * power_grid.VALVE_LIMIT
 
 
+class Ours:
+    def __init__(self, sequence):
+        self._loop = sequence.loop
+
+    def restart(self, tol):
+        self._controller = mpc.Controller(self._loop.network, **self._loop.settings, tol=tol)
+
+    def solve(self, task, clock):
+        started = clock()
+        step = self._controller.step(task.x)
+        seconds = clock() - started
+        assert step.status is Status.OPTIMAL
+        return step.u, seconds
+
+
 class Osqp:
     def __init__(self, sequence):
-        first, self._horizon = sequence.tasks[0], sequence.horizon
+        first, self._horizon, self._inputs = sequence.tasks[0], sequence.horizon, sequence.inputs
         self._limited = np.isfinite(first.lower) | np.isfinite(first.upper)
         rows = sp.vstack([sequence.G, sp.eye(first.q.size)], format="csr")[self._limited].tocsc()
         self._solver = osqp.OSQP()
@@ -104,7 +114,7 @@ class Osqp:
             self._shifted(answer.x),
             np.r_[self._shifted(rows), self._shifted(columns)],
         )
-        return answer.x, seconds
+        return answer.x[self._inputs] + task.reference, seconds
 
     def _shifted(self, vector):
         stages = vector.reshape(self._horizon.steps, -1)
@@ -113,7 +123,7 @@ class Osqp:
 
 class Piqp:
     def __init__(self, sequence):
-        self._equal = sequence.horizon.dynamics
+        self._equal, self._inputs = sequence.horizon.dynamics, sequence.inputs
         self._others = np.setdiff1d(np.arange(sequence.G.shape[0]), self._equal)
         self._solver = piqp.SparseSolver()
         rows = {"A": sequence.G[self._equal], "G": sequence.G[self._others]}
@@ -140,17 +150,17 @@ class Piqp:
         self._solver.update(**vectors)
         self._solver.solve()
         seconds = clock() - started
-        return np.array(self._solver.result.x), seconds
+        return self._solver.result.x[self._inputs] + task.reference, seconds
 
 
-def race(peer, sequence, clock, patience):
+def race(peer, sequence, clock, patience, loosest=3):
     """Return the loosest tolerance that passes, and the times of as many steps as fit."""
-    for tol in 10.0 ** -np.arange(4, 13):
+    for tol in 10.0 ** -np.arange(loosest, 13):
         peer.restart(tol)
         times = []
         for task in sequence.tasks:
-            plan, seconds = peer.solve(task, clock)
-            if not is_accurate(plan[sequence.inputs], task.u):
+            u, seconds = peer.solve(task, clock)
+            if not is_accurate(u, task.u):
                 break
             times.append(seconds)
             if len(times) == len(sequence.tasks) or (sum(times) > patience and len(times) > 4):
@@ -167,20 +177,26 @@ def main():
     parser.add_argument("--cpu", action="store_true", help="measure CPU time, for a busy machine")
     given = parser.parse_args()
     clock = time.process_time if given.cpu else time.perf_counter
-    print("| Areas | Solver | Tolerance | Steps | Median (ms) | Worst (ms) | Median over ours |")
-    print("|--:|---|--:|--:|--:|--:|--:|")
+    print("| Areas | Solver | Tol | Steps | Median ms | Worst ms | Over ours | Over our default |")
+    print("|--:|---|--:|--:|--:|--:|--:|--:|")
     for areas in given.areas:
-        sequence = Sequence(areas, given.steps, clock)
-
-        def report(name, tol, times, areas=areas, ours=sequence.seconds):
-            median, ratio = np.median(times), np.median(times) / np.median(ours[: len(times)])
-            figures = f"{len(times)} | {1e3 * median:.2f} | {1e3 * max(times):.2f} | {ratio:.1f}"
+        sequence, ours = Sequence(areas, given.steps), []
+        entries = [("dualdecomp", Ours, 3), ("dualdecomp, default", Ours, 6)]
+        entries += [(name, {"OSQP": Osqp, "PIQP": Piqp}[name], 3) for name in given.peers]
+        for name, solver, loosest in entries:
+            patience = np.inf if solver is Ours else given.patience
+            entrant = solver(sequence)
+            tol, times = race(entrant, sequence, clock, patience, loosest)
+            for _ in range(min(4, int(10 / sum(times)))):  # noise spoils a short run easily
+                again = race(entrant, sequence, clock, patience, round(-np.log10(tol)))
+                tol, times = min((tol, times), again, key=lambda run: np.median(run[1]))
+            median, ratios = np.median(times), " | "
+            if solver is Ours:
+                ours.append(times)
+            else:
+                ratios = ratios.join(f"{median / np.median(t[: len(times)]):.1f}" for t in ours)
+            figures = f"{len(times)} | {1e3 * median:.2f} | {1e3 * max(times):.2f} | {ratios}"
             print(f"| {areas} | {name} | {tol:.0e} | {figures} |", flush=True)
-
-        report("dualdecomp", 1e-6, sequence.seconds)
-        for name in given.peers:
-            peer = {"OSQP": Osqp, "PIQP": Piqp}[name](sequence)
-            report(name, *race(peer, sequence, clock, given.patience))
 
 
 if __name__ == "__main__":
