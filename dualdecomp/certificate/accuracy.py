@@ -73,7 +73,7 @@ class Yardstick:
     @property
     def _cost_floor(self) -> float:
         least, most = self._costs
-        cost = max(self._ranks.min(least), _RESOLUTION * self._ranks.max(most))
+        cost = max(self._ranks.min(least), CANCELLATION * self._ranks.max(most))
         return min(_COST_SHARE * cost, _COST_CEILING)
 
     def _stake(self, at: Evaluation) -> float:
