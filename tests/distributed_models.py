@@ -5,7 +5,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 import dualdecomp_pyomo  # noqa: F401
-from dualdecomp import DUALDECOMP
+from dualdecomp import DUALDECOMP, mpc
+from dualdecomp_models import traffic_ring
 
 HOURS = 12
 
@@ -58,6 +59,21 @@ def solve_dispatch(comm, **options):
     output = [[m.output[i, t].value for t in range(HOURS)] for i in m.plants]
     prices = [m.dual[m.balance[t]] for t in range(HOURS)]
     return _outcome(results.extra_info.result, pyo.value(m.cost), output, prices)
+
+
+def drive_ring(comm, guaranteed=False):
+    ring = traffic_ring.build(8)
+    settings = ring.settings | {"guaranteed": guaranteed, "tol": 1e-6}
+    run = mpc.Controller(ring.network, comm=comm, **settings).simulate(ring.scenario["x0"], 4)
+    return {"statuses": list(run.statuses), "costs": run.costs.tolist(), "x": run.x.tolist()}
+
+
+def check_ring(outcomes):
+    alone = drive_ring(None)
+    assert outcomes == outcomes[:1] * len(outcomes)
+    assert outcomes[0]["statuses"] == alone["statuses"] == ["optimal"] * 4
+    np.testing.assert_allclose(outcomes[0]["costs"], alone["costs"], rtol=1e-5)
+    np.testing.assert_allclose(outcomes[0]["x"], alone["x"], atol=1e-6)
 
 
 def _outcome(result, value, x, prices):

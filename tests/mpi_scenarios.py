@@ -27,6 +27,7 @@ def agreement():
             if WORLD.rank < size:
                 yield f"fleet {size}", models.solve_fleet(comm)
                 yield f"dispatch {size}", models.solve_dispatch(comm)
+                yield f"ring {size}", models.drive_ring(comm)
         comm.Free()
 
 
@@ -49,6 +50,12 @@ def failures():
     def ctrl_c(*_):
         os.kill(os.getpid(), signal.SIGINT)
 
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        time.sleep(2)
+    elif WORLD.rank == 1:
+        threading.Timer(1, ctrl_c).start()
+    yield "ctrl-c before all have come", solve()
     yield "exception", solve(**on_rank_1(callback=lambda iterate: 1 / 0))
     yield "exception amid long messages", solve(50_000, **on_rank_1(callback=lambda iterate: 1 / 0))
     yield "bad data", solve(**on_rank_1(scale=-1.0))

@@ -30,6 +30,7 @@ def mpiexec():
         give_up("the MPI tests need mpi4py, an MPI library and mpiexec; see docs/mpi.md")
     on_ranks(2, models.solve_fleet)  # compile once, rather than on every rank
     on_ranks(2, models.solve_dispatch)
+    on_ranks(2, models.drive_ring)
 
     def run(ranks, *arguments):
         command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
@@ -61,7 +62,7 @@ _agreement, _failures = scenarios("agreement", 8), scenarios("failures", 3)
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 8])
-@pytest.mark.parametrize("model", ["fleet", "dispatch"])
+@pytest.mark.parametrize("model", ["fleet", "dispatch", "ring"])
 def test_ranks_agree_with_the_whole(agreement, model, size):
     outcomes = agreement[f"{model} {size}"]
     assert len(outcomes) == size
@@ -76,6 +77,7 @@ def test_ranks_agree_with_the_whole(agreement, model, size):
         ("bad data", "ModelError", "convex"),
         ("ctrl-c", "KeyboardInterrupt", "interrupted"),
         ("ctrl-c while waiting", "KeyboardInterrupt", "interrupted"),
+        ("ctrl-c before all have come", "KeyboardInterrupt", "interrupted"),
         ("shapes", "ModelError", "5 row.* 4 row"),
         ("limits", "ModelError", "2.0.* 1.0"),
         ("options", "OptionError", "max_iters is 7"),
@@ -102,3 +104,11 @@ def test_all_ranks_stop_at_the_same_step(failures, case, status):
 def test_the_users_messages_and_signal_handler_are_left_alone(failures):
     assert failures["own message"] == ["the user's own"] * 3
     assert all(failures["handler"])
+
+
+@pytest.mark.parametrize("example", [0, 1])
+def test_the_manuals_examples_run(mpiexec, tmp_path, example):
+    page = (TESTS.parent / "docs" / "mpi.md").read_text(encoding="utf-8")
+    code = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[example]
+    (script := tmp_path / "example.py").write_text(code, encoding="utf-8")
+    assert mpiexec(2, script).startswith("optimal")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dualdecomp.arrays import Vector
+from dualdecomp.distributed.sharing import team_for
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc.arguments import count
@@ -27,12 +28,24 @@ from dualdecomp.result import Status
 from dualdecomp.threads import serial_blas
 
 
-class Controller:
+class _ByComm:
+    """Picks the class for `comm`. Being a base, it leaves `help` the constructor's signature."""
+
+    def __new__(cls, *arguments: Any, comm: Any = None, **settings: Any) -> Any:
+        if team_for(comm) is None:
+            return super().__new__(cls)
+        from dualdecomp.mpc.distributed import DistributedController
+
+        return object.__new__(DistributedController)
+
+
+class Controller(_ByComm):
     """Model predictive control of a network, as it stands now, over `horizon` steps.
 
     `max_iters` and `time_limit` are budgets for each step. With `guaranteed`, every plan is
     feasible and the cost falls whatever the budget; a network that cannot have this is refused.
     `tol` is 1e-6 by default, or 1e-3 if guaranteed. The other keywords are those of `update`.
+    With an MPI communicator as `comm`, each rank plans for its own `subsystems`.
     """
 
     _outlook: Outlook
@@ -50,6 +63,7 @@ class Controller:
         tol: float | None = None,
         max_iters: int | None = None,
         time_limit: float | None = None,
+        comm: Any = None,
         reference: Any = None,
         forecast: Any = None,
         price: Any = None,
@@ -72,6 +86,11 @@ class Controller:
         self._adopt(schedule)
         self._planner = Planner(self._horizon, self._outlook.form, self._options.tol)
         self._last_input: Vector | None = None
+
+    @property
+    def subsystems(self) -> tuple[str, ...]:
+        """The names of those that this process plans for: all of them, unless there is a `comm`."""
+        return tuple(self._model.signals.index)
 
     @property
     def guarantees(self) -> Guarantees:

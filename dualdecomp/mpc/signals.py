@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector
+from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import entries, find, numbers
 from dualdecomp.mpc.network import Subsystem
@@ -49,12 +49,19 @@ class Signals:
             for signal, value in entries(values, f"{what} of {subsystem!r}", "{'signal': value}"):
                 yield find(signal, own, kind, repr(subsystem)), value
 
-    def read(self, given: Any, among: range, what: str, *, whole: bool = True) -> Vector:
-        """Read all states or all inputs, stacked or by name. Unless `whole`, the rest are zero."""
+    def read(
+        self, given: Any, among: range, what: str, *, whole: bool = True, needed: Mask | None = None
+    ) -> Vector:
+        """Read all states or all inputs, stacked or by name. Unless `whole`, the rest are zero.
+
+        So are those that are not `needed`, whatever was given for them.
+        """
         if isinstance(given, Mapping):
             vector = self._read_named(given, among, what, np.nan if whole else 0.0)
         else:
             vector = self._read_stacked(given, among, what)
+        if needed is not None:
+            vector = np.where(needed, vector, 0.0)
         if not (finite := np.abs(vector) < _LARGEST).all():
             label, value = self.label(among[finite.argmin()]), vector[finite.argmin()]
             fault = (
