@@ -1,6 +1,7 @@
 """Results in words."""
 
 import math
+from collections.abc import Mapping
 
 from dualdecomp.result import Progress, Result, Status, Structure
 
@@ -43,7 +44,7 @@ def progress_line(line: Progress) -> str:
     )
 
 
-def summary(result: Result) -> str:
+def summary(result: Result, advice: Mapping[Status, str] = _NEXT_STEP) -> str:
     certificate = result.certificate
     steps = ", ".join(f"{count:,} {name}" for name, count in result.iterations.items() if count)
     lines = [
@@ -55,8 +56,8 @@ def summary(result: Result) -> str:
         f"seconds      {sum(result.seconds.values()):.3f}",
         *(f"assuming     {assumption}" for assumption in certificate.assumptions),
     ]
-    if result.status in _NEXT_STEP:
-        lines.append(f"next         {_NEXT_STEP[result.status]}")
+    if result.status in advice:
+        lines.append(f"next         {advice[result.status]}")
     return "\n".join(lines)
 
 

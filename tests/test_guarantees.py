@@ -68,6 +68,12 @@ def test_no_inner_solve_passes_its_count(monkeypatch):
     assert promise.inner_iterations / 50 < max(counts) <= promise.inner_iterations
 
 
+def test_a_finished_run_advises_a_smaller_eps():
+    result = guarantee(Problem(H=[1], q=[-1], G=[[1]], row_upper=0.5), 0.03, slater=[0]).run()
+    assert result.status == "iteration_limit"
+    assert "smaller eps" in repr(result) and "max_iters" not in str(result)
+
+
 def test_an_interior_optimum_needs_no_iteration():
     promise = guarantee(Problem(H=[2, 2], q=[-2, 0], G=[[1, 1]], row_upper=5), 1e-6, feasible=True)
     assert promise.outer_iterations == 0 and promise.run().x == pytest.approx([1, 0])

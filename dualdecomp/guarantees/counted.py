@@ -22,8 +22,24 @@ from dualdecomp.labels import Labels
 from dualdecomp.methods.stated.method import ALGORITHMS
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
+from dualdecomp.report import summary
 from dualdecomp.result import Interrupted, Iterate, Result, Status
 from dualdecomp.threads import available_cores
+
+_ADVICE = {
+    Status.ITERATION_LIMIT: "All the promised iterations were made, so the guarantee holds. For a "
+    "better point, ask for a smaller eps.",
+    Status.INTERRUPTED: "The run was cut short, so only the gap and violation above are proved.",
+}
+
+
+class CountedResult(Result):
+    """A result whose summary does not advise options that a fixed count lacks."""
+
+    def __str__(self) -> str:
+        return summary(self, _ADVICE)
+
+    __repr__ = __str__
 
 
 class CountedRun:
@@ -99,7 +115,7 @@ class CountedRun:
             gap = max(math.nextafter(objective - self._lower_bound, math.inf), 0.0)
             certificate = replace(certificate, lower_bound=self._lower_bound, gap=gap)
         status = Status.OPTIMAL if error <= Options.tol else Status.ITERATION_LIMIT
-        result = Result(
+        result = CountedResult(
             status=Status.INTERRUPTED if interrupted else status,
             x=point.x,
             objective=objective,
