@@ -42,7 +42,7 @@ def subgradient_plan(instance, R, slack, eps):
 
 def dual_subgradient(instance, plan):
     """Yield the plain averages of the inner solutions under λ ← [λ + step h(ū)]₊, from λ = 0."""
-    dual = instance.dual.renewed(instance.dual.form, plan.tightening)
+    dual = instance.dual.tightened(plan.tightening)
     dual.eps_in = 3 * plan.inner_gap
     lam, total, count = dual.lam, np.zeros(instance.w.size), 0
     while True:

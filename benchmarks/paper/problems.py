@@ -67,7 +67,7 @@ class Instance:
 
     def averages(self, algorithm, plan):
         """Yield ûᵏ for k = 0, 1, ... without end, under the plan's eps_in and tightening."""
-        method, dual = ALGORITHMS[algorithm], self.dual.renewed(self.dual.form, plan.tightening)
+        method, dual = ALGORITHMS[algorithm], self.dual.tightened(plan.tightening)
         dual.eps_in = plan.eps_in
         state = method.start(dual.u, dual.lam)
         while True:

@@ -39,6 +39,11 @@ def iterations_needed(M: float, sigma_1: float, gap: float, eps_in: float) -> in
     return math.ceil(M * (1 + sigma_1) / (2 * sigma_1) * shrink)
 
 
+def iterations_worth_making(M: float, sigma_1: float, gap: float, eps_in: float) -> int:
+    """Count like `iterations_needed`, but aim no lower than rounding lets the error fall."""
+    return iterations_needed(M, sigma_1, gap, max(eps_in, EPSILON**2 * gap, 1e-300))
+
+
 def number_blocks(links: csr_array, given: Index | None = None) -> Index:
     """Number the labels from 0. Columns without one form the blocks that `links` joins."""
     found = connected_components(links, directed=False)[1]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from dualdecomp.arrays import EPSILON, Index, Vector, canonical, dot
-from dualdecomp.blocks.pcd import iterations_needed, number_blocks
+from dualdecomp.blocks.pcd import iterations_worth_making, number_blocks
 from dualdecomp.blocks.spectrum import block_smoothness, dual_lipschitz
 from dualdecomp.callables.declared import Declared
 from dualdecomp.callables.oracle import Oracle
@@ -69,8 +69,7 @@ class FunctionDual:
                 "convexity > 0, or give it a positive diagonal entry in H."
             )
         self._least_hessian = canonical(form.H + diags_array(self._spread(oracle.convexity)))
-        column_block = number_blocks(self._cost_links(), blocks)
-        self.column_block = column_block
+        self.column_block = column_block = number_blocks(self._cost_links(), blocks)
         self.M = 1 if blocks is None else int(column_block.max()) + 1
         self._smoothness = block_smoothness(form.H, column_block)[column_block]
         self._smoothness += self._spread(oracle.smoothness * np.isinf(oracle.lipschitz))
@@ -190,13 +189,12 @@ class FunctionDual:
             if owed == 0 or not self.eps_in / 3 < gap < math.inf:
                 return Inner(u, self._at.h)
             if owed is None:
-                reachable = max(self.eps_in, EPSILON**2 * gap, 1e-300)
-                owed = iterations_needed(self.M, self._sigma_1(L), gap, reachable)
+                owed = iterations_worth_making(self.M, self._sigma_1(L), gap, self.eps_in)
                 owed = max(min(owed, self.inner_limit or owed), 1)
             if self.pauses and self.work > pause_at:
                 self._owed = owed
                 raise Paused
-            v = np.clip(u - slope / L, self.form.lower, self.form.upper)
+            v = np.clip(u - slope / L, *self._box)
             self._at = self.sample(v + (1 - 1 / self.M) * (u - v))
             self.u = self._at.u
             self.inner_iterations += 1

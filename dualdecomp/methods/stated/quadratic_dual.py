@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Csr, Index, Vector, dot
-from dualdecomp.blocks.pcd import Pcd, iterations_needed
+from dualdecomp.blocks.pcd import Pcd, iterations_worth_making
 from dualdecomp.blocks.spectrum import dual_lipschitz
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Cone, Form, Point
@@ -124,8 +124,7 @@ class QuadraticDual:
             self.inner_iterations += done
             if not tolerance < gap < math.inf:
                 return
-            reachable = max(self.eps_in, EPSILON**2 * gap, 1e-300)
-            owed = min(owed - done, iterations_needed(pcd.M, pcd.sigma_1, gap, reachable))
+            owed = min(owed - done, iterations_worth_making(pcd.M, pcd.sigma_1, gap, self.eps_in))
         while owed:
             done, gap = pcd.descend(self._table, c, self.u, tolerance, min(self._batch, owed))
             self.inner_iterations += done
