@@ -145,7 +145,7 @@ def test_every_cone_of_a_cycle_is_checked():
 def test_a_column_with_a_cone_and_a_row_must_meet_both():
     # t ≥ 5 and t ≥ ‖(x, 1)‖
     form = conic(Cone.SECOND_ORDER, [[0, 1], [0, 1], [1, 0], [0, 0]], [-5, 0, 0, 1], [1] * 4, 1)
-    assert attempt(form, 2, 1) == ([2, 1], False)
+    assert attempt(form, 2, 4) == ([2, 4], False)
     assert attempt(form, 2, 6) == ([2, 6], True)
 
 
@@ -165,7 +165,7 @@ def test_a_perspective_at_zero_is_finite_on_one_side_only(x):
 
 def test_a_tower_outside_its_domain_keeps_its_columns():
     x = cp.Variable(2, bounds=[-2, -1])
-    _, point, moved, holds = settle(-cp.sum(cp.power(x, 0.3)), x, [-1, -1])
+    _, point, moved, holds = settle(-cp.pnorm(x, 0.4), x, [-1, -1])
     assert not holds and set(point) == {*moved, 7}
 
 
@@ -175,6 +175,16 @@ def test_one_infinite_term_does_not_spoil_the_others():
     point = Point(np.array([0, 4.0]), np.zeros(0), np.zeros(2))
     restored = Presolved.start(form).apply(FINDERS).restore(point)
     assert np.isfinite(restored.x).all() and np.isclose(restored.x, 1 / 4).any()
+
+
+@pytest.mark.parametrize("power", [-2, 0.3, 0.9, 3])
+@pytest.mark.parametrize("price", [-1e300, -1e-300, 0, 1e-300, 1e300])
+def test_a_power_has_finite_multipliers_at_any_price(power, price):
+    x, sign = cp.Variable(2), -1 if 0 < power < 1 else 1
+    _, form = disguised(sign * cp.sum(cp.power(x, power)), [cp.sum(x) == 1])
+    point = Point(np.array([0, 1.0]), np.array([price], float), np.zeros(2))
+    restored = Presolved.start(form).apply(FINDERS).restore(point)
+    assert np.isfinite(restored.y).all() and np.isfinite(restored.x).all()
 
 
 def test_a_hypograph_rises_to_its_least_limit():
