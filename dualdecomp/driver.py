@@ -53,6 +53,8 @@ class Driver:
         self._history: list[Progress] = []
         #: Scales the stages' estimates of time to this machine, as it is loaded now.
         self.slowness = 1.0
+        #: A costly way to a finite bound, for an optimum that has none.
+        self.last_resort: Callable[[Assessment], Assessment] | None = None
         self._best: Assessment | None = None
         self._diagnosis: Diagnosis | None = None
 
@@ -68,6 +70,7 @@ class Driver:
         try:
             for stage in stages:
                 if status := self._run_stage(stage):
+                    self._improve_bound(status)
                     return self._result(status)
             return self._result(self._explain(thorough=True) or self._limit() or Status.STALLED)
         except KeyboardInterrupt:
@@ -155,6 +158,13 @@ class Driver:
         if self._verbose:
             print(progress_line(line), flush=True)
         return found
+
+    def _improve_bound(self, status: Status) -> None:
+        best, improve = self._best, self.last_resort
+        lacks_bound = best is not None and best.certificate.lower_bound == -math.inf
+        if best and improve and lacks_bound and status is Status.OPTIMAL and not self._limit():
+            with self._clock.phase("certificate"):
+                self._best = improve(best)
 
     def _explain(self, thorough: bool) -> Status | None:
         """Look for a proof that there is no optimum."""

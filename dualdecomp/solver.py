@@ -80,6 +80,8 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         form, plan.curvature, options.feasible, find_interior, options.tol, plan.matrices
     )
     driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
+    if options.algorithm == "auto" and form.ranks.size == 1:
+        driver.last_resort = lambda found: certifier.move_inside(found, investigate)
     driver.slowness = clock.slowness(form.size)
     result = driver.run(stages(plan, options, labels, start, clock))
     if result.status is Status.OPTIMAL:

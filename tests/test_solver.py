@@ -279,3 +279,31 @@ def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, mo
     result = solve(Problem(**data))
     assert (result.status, list(result.iterations)) == (Status.OPTIMAL, ["lbfgs", "newton"])
     assert result.objective == pytest.approx(optimum(data), rel=1e-6)
+
+
+def test_a_cost_that_is_convex_only_to_its_datas_rounding_says_so():
+    def assumptions(error):
+        H = np.ones((3, 3)) - error * np.eye(3)
+        return solve(Problem(H=H, q=[1, -1, 0], lower=0, upper=1)).certificate.assumptions
+
+    assert assumptions(0) == ()
+    assert "slightly nonconvex" in assumptions(1e-6)[0]
+
+
+def open_ended_lp(seed):
+    """A planted optimum over x ≥ 0, with mixed signs everywhere so that rows imply no bounds."""
+    rng = np.random.default_rng(seed)
+    G = sp.block_diag(rng.normal(size=(200, 8, 16)))
+    basic = np.arange(3200) % 16 < 8
+    x = basic * rng.uniform(1, 2, 3200)
+    q = ~basic * rng.uniform(1, 2, 3200) - G.T @ rng.normal(size=1600)
+    return Problem(q=q, G=G, row_lower=G @ x, row_upper=G @ x, lower=0), q @ x
+
+
+def test_multipliers_moved_inside_give_a_bound_where_nothing_else_does(monkeypatch):
+    cases = [open_ended_lp(seed) for seed in range(3)]
+    for problem, best in cases:
+        bound = solve(problem).certificate.lower_bound
+        assert best - 1e-6 * np.abs(problem._form.q).sum() <= bound <= best + 1e-9
+    monkeypatch.setattr("dualdecomp.certificate.certifier.tilted", lambda *_: None)
+    assert any(solve(problem).certificate.gap == np.inf for problem, _ in cases)

@@ -11,12 +11,17 @@ from dualdecomp.certificate.bound import best_bound
 from dualdecomp.certificate.cutoff import cut_off
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import is_feasible
+from dualdecomp.certificate.inside import tilted
 from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Certificate, Result
 
 _ROUNDS = 3  # of cutting off and propagating
+_NEARLY_CONVEX = (
+    "The cost is slightly nonconvex, which is taken for rounding in its data. The bound and the gap "
+    "hold regardless, but the status means optimal only for a convex cost that close to it."
+)
 
 
 class Assessment(NamedTuple):
@@ -76,8 +81,19 @@ class Certifier:
             violation=violation,
             feasible=feasible,
             unbounded_columns=unbounded,
+            assumptions=(_NEARLY_CONVEX,) if self._view.matrices.is_nearly_convex else (),
         )
         return Assessment(Point(at.point.x, *dual.point[1:]), at.objective, certificate, error)
+
+    def move_inside(self, found: Assessment, solve: Callable[[Form], Result]) -> Assessment:
+        """Try for a finite bound, at the cost of one more solve. It is for a single rank."""
+        at, _ = self._evaluate(found.point)
+        if (form := tilted(self._view, at, self._tol / 20)) is None:
+            return found
+        other = solve(form)
+        point = Point(other.x, other.multipliers, other.bound_multipliers)
+        self._raise_bound(at, self._evaluate(point)[0])
+        return found if self._bound == -np.inf else self.assess(found.point)
 
     def _evaluate(self, point: Point) -> tuple[Evaluation, bool]:
         """Evaluate what the user would see; also tell whether it lies in every term's domain."""

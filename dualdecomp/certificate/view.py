@@ -35,6 +35,12 @@ class Matrices:
         return is_local
 
     @cached_property
+    def is_nearly_convex(self) -> bool:
+        """Tell whether H needed more help to be semidefinite than our own rounding explains."""
+        m = self.curvature
+        return bool(m.min(initial=0.0) < 0 and (m < -1e-8 * self._form.H.diagonal()).any())
+
+    @cached_property
     def auxiliary(self) -> Auxiliary:
         return Auxiliary(self._form)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Vector, canonical, unsigned, where
+from dualdecomp.arrays import Csr, Index, Unsigned, Vector, canonical, unsigned, where
 from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc.horizon import Horizon
@@ -23,14 +23,29 @@ _PATIENCE = 1000  #: steps in which the error must halve
 _BATCH_WORK = 10_000_000  #: nonzeros between two looks at the clock
 
 
+class _Entries(NamedTuple):
+    """A matrix as a flat list, since a loop for each short row costs more than its entries."""
+
+    rows: Unsigned
+    columns: Unsigned
+    data: Vector
+
+    @staticmethod
+    def of(matrix: csr_array, direction: int = 1) -> "_Entries":
+        """List them column by column, so that one after the other adds to different rows."""
+        entries = matrix.tocsc().tocoo()
+        rows, columns = (part[::direction].astype(np.uint32) for part in entries.coords)
+        return _Entries(rows, columns, entries.data[::direction].copy())
+
+
 class _Matrices(NamedTuple):
-    G: Csr  #: the form's rows, and one for the bounds of each column that H links to another
-    transposed: Csr
+    G: _Entries  #: the form's rows, and one for the bounds of each column that H links to another
+    transposed: _Entries
     inverse_diagonal: Vector  #: H⁻¹ on the other columns
     linked: Index
     inverse_linked: Csr  #: the rows of H⁻¹ for the linked columns
-    below: Csr  #: the metric is (I + below) diag(1 / inverse_pivots) (I + above)
-    above: Csr
+    below: _Entries  #: the metric is (I - below) diag(1 / inverse_pivots) (I - above)
+    above: _Entries
     inverse_pivots: Vector
 
 
@@ -71,13 +86,13 @@ class Decomposed:
             return None
         below = canonical(sp.tril(lu.L.tocsr()[lu.perm_c][:, lu.perm_c], -1))
         matrices = _Matrices(
-            unsigned(G),
-            unsigned(canonical(G.T)),
+            _Entries.of(G),
+            _Entries.of(G.T),
             inverse.diagonal(),
             linked,
             unsigned(canonical(inverse[linked])),
-            unsigned(below),
-            unsigned(canonical(below.T)),
+            _Entries.of(-below),
+            _Entries.of(-below.T, direction=-1),
             1 / lu.U.diagonal()[lu.perm_c],
         )
         return Decomposed(horizon, matrices, order)
@@ -225,13 +240,14 @@ def _ascend(
 def _respond(m: _Matrices, data: _Data, y: Vector, x: Vector, slope: Vector, value: Vector) -> None:
     """Minimise the Lagrangian at `y`, and evaluate the rows there."""
     for j in range(x.size):
-        slope[j] = data.q[j] + _row(m.transposed, j, y)
+        slope[j] = data.q[j]
+    _add_product(m.transposed, y, slope)
     for j in range(x.size):
         x[j] = min(max(-slope[j] * m.inverse_diagonal[j], data.lower[j]), data.upper[j])
     for k in range(m.linked.size):
         x[m.linked[k]] = -_row(m.inverse_linked, k, slope)
-    for i in range(y.size):
-        value[i] = _row(m.G, i, x)
+    value[:] = 0.0
+    _add_product(m.G, x, value)
 
 
 @vector_kernel
@@ -246,9 +262,17 @@ def _gradient(data: _Data, y: Vector, value: Vector, grad: Vector) -> None:
 @kernel
 def _solve_metric(m: _Matrices, b: Vector, out: Vector) -> None:
     for i in range(b.size):
-        out[i] = b[i] - _row(m.below, i, out)
-    for i in range(b.size - 1, -1, -1):
-        out[i] = out[i] * m.inverse_pivots[i] - _row(m.above, i, out)
+        out[i] = b[i]
+    _add_product(m.below, out, out)  # in the entries' order, this is a substitution
+    for i in range(b.size):
+        out[i] *= m.inverse_pivots[i]
+    _add_product(m.above, out, out)
+
+
+@vector_kernel
+def _add_product(matrix: _Entries, x: Vector, out: Vector) -> None:
+    for p in range(matrix.data.size):
+        out[matrix.rows[p]] += matrix.data[p] * x[matrix.columns[p]]
 
 
 @vector_kernel
