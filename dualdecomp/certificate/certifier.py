@@ -19,7 +19,7 @@ from dualdecomp.result import Certificate, Result
 
 _ROUNDS = 3  # of cutting off and propagating
 _NEARLY_CONVEX = (
-    "The cost is slightly nonconvex, which is taken for rounding in its data. The bound and the gap "
+    "The cost is slightly nonconvex, which is taken for rounding in its data. Bound and gap "
     "hold regardless, but the status means optimal only for a convex cost that close to it."
 )
 

@@ -1,0 +1,91 @@
+"""Measure start-up, and how time and memory grow with the size and fall with the threads.
+
+    python -m benchmarks.growth
+
+Each measurement runs in a process of its own, on fleets built from arrays.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+import scipy.sparse as sp
+
+SLOTS = 48
+FIRST_SOLVE = """
+import time, cvxpy as cp, numpy as np
+start = time.perf_counter()
+from dualdecomp import DUALDECOMP
+x, target = cp.Variable((20, 4)), np.arange(80).reshape(20, 4) / 80
+rows = [x >= 0, cp.sum(x, axis=1) == 1, cp.sum(x, axis=0) <= 5.1]
+cp.Problem(cp.Minimize({cost}), rows).solve(solver=DUALDECOMP)
+print(time.perf_counter() - start)
+"""
+COSTS = {
+    "QP": "cp.sum_squares(x - target)",
+    "LP": "cp.sum(cp.abs(x - target))",
+    "cones": "cp.norm(x - target, 'fro') - cp.sum(cp.log(x))",
+}
+
+
+def fleet(variables, ramps):
+    """Cars under a limit in each slot. Each has an energy need, or else a ramp limit."""
+    from dualdecomp import Problem
+
+    rng, cars = np.random.default_rng(0), variables // SLOTS
+    own = np.diff(np.eye(SLOTS), axis=0) if ramps else np.ones((1, SLOTS))
+    need = np.full(cars * len(own), 0.1) if ramps else rng.uniform(5, 20, cars)
+    local = sp.kron(sp.eye_array(cars), sp.csr_array(own), format="csr")
+    shared = sp.kron(np.ones((1, cars)), sp.eye_array(SLOTS), format="csr")
+    price = np.tile(0.3 * np.cos(np.arange(SLOTS) / 7), cars) + 0.05 * rng.random(cars * SLOTS)
+    return Problem(
+        H=0.1,
+        q=price,
+        G=sp.vstack([local, shared], format="csr"),
+        row_lower=np.r_[-need if ramps else need, np.full(SLOTS, -np.inf)],
+        row_upper=np.r_[need, np.full(SLOTS, 15 * cars / SLOTS)],
+        lower=0,
+        upper=1,
+    )
+
+
+def measure(variables, ramps, threads):
+    """Print the best of five solves, and the process's peak memory in GB."""
+    from dualdecomp import solve
+
+    solve(fleet(100_000, ramps))
+    problem, times = fleet(variables, ramps), []
+    for _ in range(5):
+        start = time.perf_counter()
+        assert solve(problem, threads=threads).status == "optimal"
+        times.append(time.perf_counter() - start)
+    print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+
+
+def run(code, **environment):
+    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    return [float(word) for word in output.split()]
+
+
+def main():
+    print("| Small model | Very first solve, s | Import and solve later, s |\n|---|--:|--:|")
+    for name, cost in COSTS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            code = FIRST_SOLVE.format(cost=cost)
+            first, *later = (run(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
+        print(f"| {name} | {first:.0f} | {min(later):.2f} |", flush=True)
+    print("\n| Each car has | Variables | 1 thread, s | 2 threads, s | Speed-up | Peak GB |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for ramps, size in (False, 10**5), (False, 10**6), (False, 10**7), (True, 10**6):
+        call = f"from benchmarks.growth import measure; measure({size}, {ramps}, {{}})"
+        (one, _), (two, peak) = run(call.format(1)), run(call.format(2))
+        cells = f"{size:,} | {one:.3f} | {two:.3f} | {one / two:.2f} | {peak:.2f}"
+        print(f"| {'ramp limits' if ramps else 'an energy need'} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
