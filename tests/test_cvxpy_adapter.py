@@ -289,3 +289,12 @@ def test_variables_may_hold_values_from_another_solve(loss):
     margins = 1 - cp.multiply(signs, MIX @ x)
     problem = cp.Problem(cp.Minimize(cp.sum(loss(margins)) + cp.sum_squares(x - 2)))
     assert_agrees_with_clarabel(problem)
+
+
+@pytest.mark.parametrize("radius", [1e-4, 1e4])
+def test_a_ball_of_any_usual_size_over_many_variables_is_solved(radius):
+    price, x = np.random.default_rng(0).uniform(1, 2, 1500), cp.Variable(1500)
+    problem = cp.Problem(cp.Minimize(price @ x), [cp.sum_squares(x) <= radius**2])
+    problem.solve(solver=DUALDECOMP)
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(-radius * np.linalg.norm(price), rel=1e-6)

@@ -117,6 +117,22 @@ def test_large_parts_with_unlike_costs(atoms, method):
         assert method in result.iterations
 
 
+@pytest.mark.parametrize(("limit", "status"), [(0.6, "optimal"), (0.7, "infeasible")])
+def test_a_shared_row_of_fixed_variables_is_judged_without_pricing_its_rounding(limit, status):
+    def solve(comm):
+        fixed = (0.1, 0.2, 0.3)[comm.rank]
+        box = {"lower": [fixed, 0], "upper": [fixed, 9]}
+        rows = {"G": np.eye(2), "row_lower": [limit, 0], "row_upper": [limit, 3]}
+        return dualdecomp.solve(
+            Problem(H=[0, 1], q=[1, -5], **box, **rows), comm=comm, shared=[0, 1]
+        )
+
+    for result in on_ranks(3, solve):
+        assert result.status == status
+        if status == "optimal":
+            assert result.multipliers == pytest.approx([0, 4], abs=1e-6)
+
+
 def test_a_feasible_point_meets_the_shared_limit_exactly():
     outcomes = on_ranks(3, lambda comm: one_each(comm, lambda x: x <= 1, feasible=True))
     assert sum(x.value for x, _, _ in outcomes) <= 1

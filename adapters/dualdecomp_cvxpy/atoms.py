@@ -26,8 +26,9 @@ def correct_atoms_for(solver_name: str) -> None:
 
     @wraps(usual)
     def expand(reduction: Any, atom: Any, args: Any, *rest: Any, **named: Any) -> Any:
-        if getattr(reduction.solver_context, "solver_name", None) == solver_name:
-            reduction.solver_context.solver_supports_bounds = False  # the user's own still pass
+        context: Any = getattr(reduction, "solver_context", None)
+        if getattr(context, "solver_name", None) == solver_name:
+            context.solver_supports_bounds = False  # the user's own still pass
             if _loses_its_domain(atom):
                 return _power_with_domain(atom, args[0])
         return usual(reduction, atom, args, *rest, **named)

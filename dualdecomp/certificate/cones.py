@@ -22,10 +22,7 @@ def move_into_duals(cones: Cones, y: Vector) -> None:
         first, stop = cones.start[k], cones.start[k + 1]
         if cones.kind[k] == _SECOND_ORDER:
             y[first] = max(y[first], 0.0)
-            squares = 0.0
-            for i in range(first + 1, stop):
-                squares += y[i] * y[i]
-            norm = math.sqrt(squares) * (1 + (stop - first + 4) * EPSILON)
+            norm = _norm_from_above(y, y, 0.0, first + 1, stop)
             if norm >= y[first]:
                 shrink = y[first] / norm if norm > 1e-150 else 0.0
                 for i in range(first + 1, stop):
@@ -57,14 +54,12 @@ def measure_cones(
     slackness = 0.0
     for k in range(cones.kind.size):
         first, stop = cones.start[k], cones.start[k + 1]
-        product = largest = squares = 0.0
+        product = largest = 0.0
         for i in range(first, stop):
             product += y[i] * slack[i]
             largest = max(largest, size[i])
-            if i > first:
-                squares += (abs(slack[i]) + rounding[i]) ** 2
         if cones.kind[k] == _SECOND_ORDER:
-            norm = math.sqrt(squares) * (1 + (stop - first + 4) * EPSILON)
+            norm = _norm_from_above(slack, rounding, 1.0, first + 1, stop)
             distance = norm - (slack[first] - rounding[first])
         else:
             a, b, c = slack[first], slack[first + 1], slack[first + 2]
@@ -80,6 +75,22 @@ def measure_cones(
             excess[i], size[i] = distance, largest
         slackness += abs(product)
     return slackness
+
+
+@kernel
+def _norm_from_above(v: Vector, error: Vector, share: float, first: int, stop: int) -> float:
+    """Bound the norm of |v| + share · error over a range.
+
+    The sum is compensated, so its margin does not grow with the length. In (1 + t, 1 - t, 2u) with
+    a large t, such a margin would outweigh u.
+    """
+    squares = lost = 0.0
+    for i in range(first, stop):
+        term = (abs(v[i]) + share * error[i]) ** 2
+        total = squares + term
+        lost += (max(squares, term) - total) + min(squares, term)
+        squares = total
+    return math.sqrt(squares + lost if squares < np.inf else squares) * (1 + 5 * EPSILON)
 
 
 @kernel

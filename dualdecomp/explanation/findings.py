@@ -174,7 +174,7 @@ def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
         if found := diagnose(form, plan.curvature, point, None):
             shown = _conflict(reading, found.conflict)
             yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
-    elif result.ray is not None:
+    elif result.ray is not None and result.ray.any():  # it may lie on other ranks
         moving = np.argsort(-np.abs(result.ray), kind="stable")[: np.count_nonzero(result.ray)]
         names = ", ".join(labels.column(j) for j in moving[:_SHOWN])
         more = f" and {moving.size - _SHOWN:,} more" if moving.size > _SHOWN else ""

@@ -10,6 +10,7 @@ import numpy as np
 from dualdecomp.arrays import Index
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve import (
+    empty_shared_rows,
     fixed_columns,
     parallel_rows,
     piecewise,
@@ -32,6 +33,7 @@ SMOOTH: tuple[Finder, ...] = (
     substitution.find,
     parallel_rows.find,
     *TIDY,
+    empty_shared_rows.find,
 )
 #: What follows for the gradient method alone. Newton steps are better off with the lifted kinks.
 KINKED: tuple[Finder, ...] = (piecewise.find,)
