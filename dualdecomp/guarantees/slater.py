@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import hstack
+from scipy.sparse import csr_array, hstack
 
 from dualdecomp.arrays import Vector, canonical
 from dualdecomp.callables.dual import FunctionDual
@@ -57,19 +57,24 @@ def find_slater(dual: QuadraticDual | FunctionDual, unpriced: Vector, lower_boun
     return min([inside, *nearer], key=bound)
 
 
-def _most_room(dual: QuadraticDual, unpriced: Vector) -> Vector:
-    """Maximise t with h(u) + t ≤ 0. The bound divides by the least room, in the rows' own units."""
-    form, G, g = dual.form, dual.rows.G, dual.rows.g
-    enough = 4 * float(dual.h(unpriced).max()) + float(abs(g).max()) or 1.0
-    program = Form(
+def room_program(form: Form, G: csr_array, limits: Vector, enough: float) -> Form:
+    """Return the LP in (u, t) that maximises t ≤ enough, with Gu + t ≤ limits in the form's box."""
+    return Form(
         H=canonical((form.columns + 1, form.columns + 1)),
         q=np.r_[np.zeros(form.columns), -1.0],
-        G=canonical(hstack([G, np.ones((g.size, 1))])),
-        row_lower=np.full(g.size, -np.inf),
-        row_upper=-g,
+        G=canonical(hstack([G, np.ones((limits.size, 1))])),
+        row_lower=np.full(limits.size, -np.inf),
+        row_upper=limits,
         lower=np.r_[form.lower, -np.inf],
         upper=np.r_[form.upper, enough],
     )
+
+
+def _most_room(dual: QuadraticDual, unpriced: Vector) -> Vector:
+    """The multiplier bound divides by the least room, in the rows' own units."""
+    form, G, g = dual.form, dual.rows.G, dual.rows.g
+    enough = 4 * float(dual.h(unpriced).max()) + float(abs(g).max()) or 1.0
+    program = room_program(form, G, -g, enough)
     try:
         found = solve_form(program, Options(tol=1e-8)).x[:-1]
     except Interrupted:

@@ -10,14 +10,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from dualdecomp.arrays import Vector, canonical, dot
+from dualdecomp.arrays import Vector, dot
 from dualdecomp.certificate import apriori
 from dualdecomp.certificate.certifier import Assessment, Certifier
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form, Point
+from dualdecomp.guarantees.slater import room_program
 from dualdecomp.labels import ListedLabels
 from dualdecomp.methods.stated import idfg
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
@@ -180,16 +180,7 @@ def _slack(dual: QuadraticDual, plan: Vector) -> float:
 
 def _most_slack(form: Form, options: Options, budget: Budget) -> Vector:
     """Maximise the least slack, up to that of the target itself."""
-    n = form.columns
-    lp = Form(
-        H=canonical((n + 1, n + 1)),
-        q=np.r_[np.zeros(n), -1.0],
-        G=canonical(sp.hstack([form.G, np.ones((form.rows, 1))])),
-        row_lower=form.row_lower,
-        row_upper=form.row_upper,
-        lower=np.r_[form.lower, -np.inf],
-        upper=np.r_[form.upper, 1.0],
-    )
+    lp = room_program(form, form.G, form.row_upper, 1.0)
     result = solve_form(lp, replace(options, tol=1e-6))
     budget.spent.update(result.iterations)
-    return np.clip(result.x[:n], form.lower, form.upper)
+    return np.clip(result.x[:-1], form.lower, form.upper)
