@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-import scipy.sparse as sp
 
 
 def from_mpc(controller: Any, x: Any, *, last_input: Any = None) -> Any:
@@ -14,6 +13,8 @@ def from_mpc(controller: Any, x: Any, *, last_input: Any = None) -> Any:
     fixed, and `slack[k, t]` for soft limits. Its constraints are `dynamics[subsystem, state, t]`,
     `limit[label, t]` and `terminal[k]`, and its objective is `cost`.
     """
+    import scipy.sparse as sp
+
     from dualdecomp.mpc.export import exported
 
     horizon, form = exported(controller, x, last_input)
