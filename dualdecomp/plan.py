@@ -1,7 +1,6 @@
 """All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from dualdecomp.checks import check_matrices
 from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
+from dualdecomp.lazy import lazy
 from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Presolved
 from dualdecomp.structure.split import find_split
 from dualdecomp.structure.summary import summarise
@@ -62,26 +62,26 @@ class Plan:
         """The presolve that leaves kinks as rows."""
         return self.presolved.head(self._smooth_steps)
 
-    @cached_property
+    @lazy
     def layout(self) -> Layout:
         return Layout(self.presolved.form, self.split)
 
-    @cached_property
+    @lazy
     def uncurved(self) -> Mask:
         """Marks the presolved columns that have no curvature from H."""
         return np.asarray(self.presolved.form.H.diagonal() <= 0)
 
-    @cached_property
+    @lazy
     def entries(self) -> float:
         """The size of the largest rank's presolved form."""
         form = self.presolved.form
         return form.ranks.max(float(form.G.nnz + form.H.nnz + form.columns))
 
-    @cached_property
+    @lazy
     def matrices(self) -> Matrices:
         return Matrices(self.form, self.curvature)
 
-    @cached_property
+    @lazy
     def newton(self) -> "Newton":
         """Newton steps on the current vectors, not yet begun."""
         from dualdecomp.methods.newton import Newton  # many solves never need its imports

@@ -4,17 +4,11 @@ import queue
 import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
-from functools import cached_property
-from unittest import mock
 
 from dualdecomp.distributed.team import Tag, Team
 
 _PLUMBING = ("team.py", "ranks.py", "contextlib.py")
 PATIENCE = 120  # seconds; another rank may be compiling
-# Python 3.11 lets only one thread at a time into a cached property, even of different objects.
-_NO_LOCK = property(lambda _: nullcontext(), lambda self, lock: vars(self).update(lock=lock))
-_UNLOCKED = mock.patch.object(cached_property, "lock", _NO_LOCK, create=True)
 
 
 class ThreadPost:
@@ -61,6 +55,6 @@ def teams(size):
 def on_ranks(ranks, work, catch=False):
     """Return `work(comm)` for each rank; with `catch`, an exception counts as a result."""
     comms = teams(ranks) if isinstance(ranks, int) else ranks
-    with _UNLOCKED, ThreadPoolExecutor(len(comms)) as pool:
+    with ThreadPoolExecutor(len(comms)) as pool:
         runs = [pool.submit(work, comm) for comm in comms]
     return [(catch and run.exception()) or run.result() for run in runs]

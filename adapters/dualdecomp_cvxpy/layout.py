@@ -2,7 +2,6 @@
 
 import inspect
 from bisect import bisect_right
-from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -12,6 +11,8 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.reductions.chain import Chain
 from numpy.typing import NDArray
+
+from dualdecomp.lazy import lazy
 
 
 class VariableEntry(NamedTuple):
@@ -108,11 +109,11 @@ class Layout:
         k = bisect_right(self.variables, column, key=lambda v: self.first_column[v.id])
         return self.variables[k - 1]
 
-    @cached_property
+    @lazy
     def _size(self) -> dict[int, int]:
         return {variable.id: variable.size for variable in self.variables}
 
-    @cached_property
+    @lazy
     def _origin(self) -> dict[int, int]:
         """Trace the ids of constraints and auxiliary variables to positions in the user's list."""
         origin = dict(self._position)

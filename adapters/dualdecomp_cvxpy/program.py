@@ -1,6 +1,5 @@
 """CVXPY's parametrised cone program, evaluated to a form."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse import csc_array, csr_array
 
 from dualdecomp.arrays import Index, Vector
 from dualdecomp.form import NO_CONES, Cone, Cones, Form
+from dualdecomp.lazy import lazy
 from dualdecomp_cvxpy.definitions import Definitions
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.matrices import negated_rows, symmetric_rows
@@ -91,7 +91,7 @@ class Program:
             return np.full(self.layout.columns, default)
         return np.array(given, np.float64)
 
-    @cached_property
+    @lazy
     def _reach(self) -> "_Reach":
         """Each tensor has a row for each entry of its matrix, and a column for each of θ."""
         P, q, A = self._tensors
@@ -102,7 +102,7 @@ class Program:
         in_matrices = np.union1d(entries.col[row < 0], [] if P is None else P.tocoo().col)
         return _Reach(in_matrices.astype(np.intp), np.unique(q.tocoo().col), b)
 
-    @cached_property
+    @lazy
     def _cones(self) -> Cones:
         """Lay out the cones, which CVXPY has sorted: second-order, exponential, power."""
         kind, size, alpha = [], [], []

@@ -1,13 +1,12 @@
 """Columns that one cone defines in closed form."""
 
-from functools import cached_property
-
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector, where
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.cone_entries import ConeEntries
 from dualdecomp.form import Cone, Form
+from dualdecomp.lazy import lazy
 
 INSIDE = 1e-30  # how far into an open domain: nothing in any units, yet its powers stay finite
 _ROUNDING = 1e-9
@@ -40,7 +39,7 @@ class Triples:
         self.is_exponential = entries.kind == Cone.EXPONENTIAL
         self.is_norm = (entries.kind == Cone.SECOND_ORDER) & ~entries.rotated
 
-    @cached_property
+    @lazy
     def _tail(self) -> Index:
         return where(self.entries.place >= np.where(self.is_norm, 1, 2).take(self.entries.cone))
 

@@ -1,7 +1,6 @@
 """Groups of auxiliary columns that define each other: log_sum_exp, logistic, powers and p-norms."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from dualdecomp.auxiliary.cones import Triples
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.cone_entries import ConeEntries
 from dualdecomp.form import Cone, Form
+from dualdecomp.lazy import lazy
 from dualdecomp.sparse import positions, submatrix
 
 _LOG_OF_ZERO = -1e9  # finite, and still zero after any root that a host would take
@@ -113,7 +113,7 @@ class Towers(Gadgets):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_inverse"}
 
-    @cached_property
+    @lazy
     def _inverse(self) -> Callable[[Vector], Vector]:
         from scipy.sparse.linalg import splu
 

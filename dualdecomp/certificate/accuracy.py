@@ -4,8 +4,6 @@ A size that vanishes at the optimum gets a floor from the data's `column_lengths
 ceilings, so that a loose bound cannot excuse a real error; none has a constant beneath it.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Csr, Vector, dot
@@ -13,6 +11,7 @@ from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
+from dualdecomp.lazy import lazy
 
 _ROW_SHARE, _ROW_CEILING = 0.1, 1.0
 _COST_SHARE, _COST_CEILING = 0.01, 0.03
@@ -58,11 +57,11 @@ class Yardstick:
         gap -= dual.rows.slackness + dot(y * view.matrices.weight, dual.rows.residual)
         return abs(at.objective - dual.objective + self._ranks.sum(gap))
 
-    @cached_property
+    @lazy
     def _lengths(self) -> Vector:
         return column_lengths(self._view)
 
-    @cached_property
+    @lazy
     def _costs(self) -> tuple[float, float]:
         return _cost_range(self._view.matrices.H, self._view.form.q, self._lengths)
 

@@ -1,7 +1,6 @@
 """Find a point strictly inside the inequalities, and move a nearly feasible one towards it."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from dualdecomp.certificate.feasibility import user_excess
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
+from dualdecomp.lazy import lazy
 from dualdecomp.result import Result, Status
 
 _EQUALITY_TOLERANCE = 1e-6
@@ -74,7 +74,7 @@ class Blender:
                 self.undecided = result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
         return self._interior
 
-    @cached_property
+    @lazy
     def _soft(self) -> Mask:
         """The rows that need room. Clipping meets a bound, unless an equality sets its column."""
         form, clipped = self._view.form, self._view.matrices.is_bound.copy()

@@ -1,7 +1,5 @@
 """The bounds that the rows imply, rounded outwards."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -9,6 +7,7 @@ from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, canonical, unsi
 from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Cone, Cones, Form
+from dualdecomp.lazy import lazy
 
 
 class Propagator:
@@ -18,7 +17,7 @@ class Propagator:
         self._G, self._cones, self._defines = form.G, form.cones, form.defines
         self._skipped = skipped
 
-    @cached_property
+    @lazy
     def _pairs(self) -> tuple[Index, Index, Vector]:
         """Rows whose sum or difference may leave one column: t ≥ ±u, and a rotated cone's two."""
         linear, cones = self._G.shape[0] - self._cones.rows, self._cones
@@ -34,7 +33,7 @@ class Propagator:
             np.repeat([1.0, -1.0], [twins.size + heads.size, heads.size]),
         )
 
-    @cached_property
+    @lazy
     def _rows(self) -> tuple[Csr, Mask]:
         if not (slacks := self._cones.rows):
             return unsigned(self._G), self._skipped

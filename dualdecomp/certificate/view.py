@@ -1,7 +1,6 @@
 """A form as the certificate's kernels read it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from dualdecomp.auxiliary import Auxiliary
 from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
 from dualdecomp.form import Form
+from dualdecomp.lazy import lazy
 
 
 class Matrices:
@@ -28,23 +28,23 @@ class Matrices:
         self.weight = np.ones(form.rows)
         self.weight[form.shared] = form.ranks.owns_shared
 
-    @cached_property
+    @lazy
     def is_local(self) -> Mask:
         """The rows that are neither bounds nor shared."""
         is_local: Mask = ~(self.is_bound | self.is_shared)
         return is_local
 
-    @cached_property
+    @lazy
     def is_nearly_convex(self) -> bool:
         """Tell whether H needed more help to be semidefinite than our own rounding explains."""
         m = self.curvature
         return bool(m.min(initial=0.0) < 0 and (m < -1e-8 * self._form.H.diagonal()).any())
 
-    @cached_property
+    @lazy
     def auxiliary(self) -> Auxiliary:
         return Auxiliary(self._form)
 
-    @cached_property
+    @lazy
     def propagator(self) -> Propagator:
         return Propagator(self._form, ~self.is_local)
 

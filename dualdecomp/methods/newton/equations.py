@@ -1,11 +1,11 @@
 """Newton's equations at one iterate, with the slacks and their multipliers eliminated."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Vector, dot
+from dualdecomp.lazy import lazy
 from dualdecomp.methods.newton import sides
 from dualdecomp.methods.newton.model import PINNED, Iterate, Model
 from dualdecomp.methods.newton.residuals import Residuals
@@ -44,7 +44,7 @@ class Equations:
         self.diagonal[model.smooth.columns] += curvature
         model.cones.rescale(here.at.cones)
 
-    @cached_property
+    @lazy
     def tolerance(self) -> Vector:
         """Residuals of the linear system that spoil neither their own rows nor the gap."""
         here = self._here
