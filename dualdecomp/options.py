@@ -12,6 +12,7 @@ import numpy as np
 from dualdecomp.errors import OptionError
 
 ALGORITHMS = ("auto", "idg", "idfg")
+_FLAGS = (bool, np.bool_, Integral)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -44,7 +45,7 @@ class Options:
         self._require("callback", self.callback is None or callable(self.callback), "a function")
         for name in ("feasible", "verbose", "warm_start"):
             value = getattr(self, name)
-            is_flag = isinstance(value, Integral | np.bool_) and value in (0, 1)
+            is_flag = isinstance(value, _FLAGS) and value in (0, 1)
             self._require(name, is_flag, "True or False")
         for name in ("eps_in", "step"):
             if (value := getattr(self, name)) is not None:
@@ -75,7 +76,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 
 
 def _is_real(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)
 
 
 def _is_count(value: Any) -> bool:

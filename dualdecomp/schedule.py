@@ -89,6 +89,8 @@ def _is_one_cheap_block(plan: Plan) -> bool:
     form = plan.presolved.form
     if form.ranks.size > 1 or plan.split.blocks > 3 or form.H.nnz <= form.columns:
         return False
+    if form.H.nnz == form.columns**2:  # sweeps over a full matrix are vectorised, and hard to beat
+        return False
     gradient_step = 8.0 * form.H.nnz + 2.0 * form.G.nnz  # with some sweeps of coordinate descent
     newton = plan.newton
     cheaper = _NEWTON_STEPS * newton.work_per_step < _GRADIENT_STEPS * gradient_step

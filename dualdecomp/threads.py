@@ -68,7 +68,10 @@ def run_split(work: Callable[..., object], items: int, *arguments: Any, size: in
 
     `size` is its work in entries, if that is more than `items`.
     """
-    run_chunks(work, items, min(_THREADS.get(), max(items, size) // _WORTH_A_THREAD), *arguments)
+    if (useful := max(items, size) // _WORTH_A_THREAD) < 2:
+        work(0, items, *arguments)
+    else:
+        run_chunks(work, items, min(_THREADS.get(), useful), *arguments)
 
 
 def run_beside(size: int, *tasks: Callable[[], Any]) -> list[Any]:

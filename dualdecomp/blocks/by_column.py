@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Unsigned, Vector
-from dualdecomp.compiled import kernel
+from dualdecomp.compiled import kernel, lean_kernel
 
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
 
@@ -47,9 +47,20 @@ def charge(start: int, stop: int, C: ByColumn, prices: Vector, q: Vector, slope:
         return
     for j in range(start, stop):
         total = q[j]
-        for p in range(C.indptr[j], C.indptr[j + 1]):
-            total += C.data[p] * prices[C.rows[p]]
+        if C.indptr[j + 1] - C.indptr[j] == prices.size:  # a full column needs no indices
+            total += _dot(C.data, C.indptr[j], prices)
+        else:
+            for p in range(C.indptr[j], C.indptr[j + 1]):
+                total += C.data[p] * prices[C.rows[p]]
         slope[j] = total
+
+
+@lean_kernel
+def _dot(data: Vector, first: int, prices: Vector) -> float:
+    total = 0.0
+    for i in range(np.uint64(prices.size)):
+        total += data[first + i] * prices[i]
+    return total
 
 
 @kernel
@@ -62,7 +73,10 @@ def tally(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> No
         return
     for j in range(start, stop):
         value = x[j]
-        if value != 0:
+        if value != 0 and C.indptr[j + 1] - C.indptr[j] == activity.size:
+            for i in range(np.uint64(activity.size)):
+                activity[i] += C.data[C.indptr[j] + i] * value
+        elif value != 0:
             for p in range(C.indptr[j], C.indptr[j + 1]):
                 activity[C.rows[p]] += C.data[p] * value
 

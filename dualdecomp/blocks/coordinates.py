@@ -37,9 +37,14 @@ def descend(
                     columns.x[j] = x
                     gain += columns.curvature[j] * change * change
                     first, last = H.indptr[j], H.indptr[j + np.uint64(1)]
-                    for p in range(first, last):
-                        pull[H.indices[p]] += H.data[p] * change
-                    work += last - first
+                    if last - first == stop - start:  # a full row needs no indices
+                        for k in range(stop - start):
+                            pull[start + k] += H.data[first + k] * change
+                        work += (last - first) / 4
+                    else:
+                        for p in range(first, last):
+                            pull[H.indices[p]] += H.data[p] * change
+                        work += last - first
             work += 4 * (stop - start)
             if sweep == 0:
                 enough = max(accuracy**2 * gain, 1e-28 * energy)

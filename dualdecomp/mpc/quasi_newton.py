@@ -12,40 +12,26 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Unsigned, Vector, canonical, unsigned, where
-from dualdecomp.compiled import kernel, vector_kernel
+from dualdecomp.arrays import Csr, Index, Vector, canonical, unsigned, where
+from dualdecomp.compiled import kernel, lean_kernel, vector_kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.matrices import block_inverse, triangular_factors, within
+from dualdecomp.mpc.runs import Runs, as_runs, turns
 
-_PAIRS = 4
+_PAIRS = 4  # three at least, as a row of this length also holds the counters
 _PATIENCE = 1000  #: steps in which the error must halve
 _BATCH_WORK = 10_000_000  #: nonzeros between two looks at the clock
 
 
-class _Entries(NamedTuple):
-    """A matrix as a flat list, since a loop for each short row costs more than its entries."""
-
-    rows: Unsigned
-    columns: Unsigned
-    data: Vector
-
-    @staticmethod
-    def of(matrix: csr_array, direction: int = 1) -> "_Entries":
-        """List them column by column, so that one after the other adds to different rows."""
-        entries = matrix.tocsc().tocoo()
-        rows, columns = (part[::direction].astype(np.uint32) for part in entries.coords)
-        return _Entries(rows, columns, entries.data[::direction].copy())
-
-
 class _Matrices(NamedTuple):
-    G: _Entries  #: the form's rows, and one for the bounds of each column that H links to another
-    transposed: _Entries
+    G: Runs  #: the form's rows, and one for the bounds of each column that H links to another
+    transposed: Runs
     inverse_diagonal: Vector  #: H⁻¹ on the other columns
     linked: Index
     inverse_linked: Csr  #: the rows of H⁻¹ for the linked columns
-    below: _Entries  #: the metric is (I - below) diag(1 / inverse_pivots) (I - above)
-    above: _Entries
+    below: Runs  #: the metric is (I - below) diag(1 / inverse_pivots) (I - above)
+    above: Runs
     inverse_pivots: Vector
 
 
@@ -60,7 +46,9 @@ class _Data(NamedTuple):
 class Decomposed:
     """Built once, in time and memory that are linear in the network. `start` gives a `Method`."""
 
-    def __init__(self, horizon: Horizon, matrices: _Matrices, order: Index) -> None:
+    def __init__(self, horizon: Horizon, matrices: _Matrices, order: Index, columns: Index) -> None:
+        #: The form's columns in our order, as `order` has its rows.
+        self.columns = columns
         self.matrices, self.order, self.dynamics = matrices, order, horizon.dynamics
         self.from_fixed = canonical(horizon.H[horizon.width :, : horizon.width])
         self.states = horizon.block_columns(np.arange(horizon.model.nx))
@@ -72,13 +60,20 @@ class Decomposed:
         if (inverse := block_inverse(canonical(H[fixed:, fixed:]))) is None:
             return None
         inverse = canonical(sp.block_diag([csr_array((fixed, fixed)), inverse]))
+        # The subsystems take turns, so that their like entries lie along diagonals.
+        turn = turns(horizon.model.signals.owner[: horizon.planned])
+        in_block = np.r_[np.argsort(turn, kind="stable"), np.arange(horizon.planned, fixed)]
+        columns = np.concatenate([horizon.fixed, horizon.block_columns(in_block)])
+        inverse = canonical(inverse[columns][:, columns])
         linked = where(np.diff(inverse.indptr) > 1)
-        G = sp.vstack([horizon.G, sp.eye_array(H.shape[0], format="csr")[linked]], format="csr")
+        bounds = sp.eye_array(H.shape[0], format="csr")[linked]
+        G = sp.vstack([horizon.G[:, columns], bounds], format="csr")
         block = -1 - np.arange(G.shape[0], dtype=np.int32)
         block[horizon.dynamics] = np.tile(owner, horizon.steps)
-        # The subsystems take turns, so that no row of a triangular solve waits for the one before.
-        turns = np.argsort(np.arange(owner.size) - np.searchsorted(owner, owner), kind="stable")
-        order = np.concatenate([horizon.stage_rows(turns), where(block < 0)])
+        states = np.argsort(turn[: owner.size], kind="stable")
+        order = np.concatenate([horizon.stage_rows(states), where(block < 0)])
+        level = np.zeros(order.size, np.int32)  # a row waits only for those of lower levels
+        level[: horizon.dynamics.size] = horizon.stage_rows(turn[states])
         G = canonical(G[order])
         metric = within(G @ inverse @ G.T, block[order])
         metric = canonical(metric + sp.diags_array(1.0 * (metric.diagonal() == 0)))
@@ -86,16 +81,16 @@ class Decomposed:
             return None
         below = canonical(sp.tril(lu.L.tocsr()[lu.perm_c][:, lu.perm_c], -1))
         matrices = _Matrices(
-            _Entries.of(G),
-            _Entries.of(G.T),
+            runs := as_runs(G),
+            runs.transposed(),
             inverse.diagonal(),
             linked,
             unsigned(canonical(inverse[linked])),
-            _Entries.of(-below),
-            _Entries.of(-below.T, direction=-1),
+            as_runs(-below, level),
+            as_runs(-below.T, -level),
             1 / lu.U.diagonal()[lu.perm_c],
         )
-        return Decomposed(horizon, matrices, order)
+        return Decomposed(horizon, matrices, order, columns)
 
     def start(self, form: Form, guess: Point) -> "QuasiNewton":
         return QuasiNewton(self, form, guess)
@@ -111,15 +106,13 @@ class QuasiNewton:
 
     def __init__(self, prepared: Decomposed, form: Form, guess: Point) -> None:
         self._prepared, self._form, q = prepared, form, form.q.copy()
-        linked, order, fixed = (
-            prepared.matrices.linked,
-            prepared.order,
-            prepared.from_fixed.shape[1],
-        )
+        columns, order, fixed = prepared.columns, prepared.order, prepared.from_fixed.shape[1]
+        linked = self._linked = columns[prepared.matrices.linked]
         q[fixed:] += prepared.from_fixed @ form.lower[:fixed]
         row_lower = np.concatenate([form.row_lower, form.lower[linked]])[order]
         row_upper = np.concatenate([form.row_upper, form.upper[linked]])[order]
-        self._data = _Data(q, form.lower, form.upper, row_lower, row_upper)
+        self._q, lower, upper = q, form.lower.take(columns), form.upper.take(columns)
+        self._data = _Data(q.take(columns), lower, upper, row_lower, row_upper)
         self._y = y = np.concatenate([guess.y, guess.z[linked]])[order]
         y[np.isinf(np.where(y > 0, row_upper, row_lower))] = 0
         self._primal, self._dual = np.empty((2, form.columns)), np.empty((6, y.size))
@@ -149,12 +142,13 @@ class QuasiNewton:
         return self._inner
 
     def _inner_point(self) -> Point:
-        form, (x, slope), y = self._form, self._primal, np.empty(self._y.size)
+        form, (x, slope), y = self._form, np.empty_like(self._primal), np.empty(self._y.size)
+        x[self._prepared.columns], slope[self._prepared.columns] = self._primal
         y[self._prepared.order] = self._y
         x = np.minimum(np.maximum(x, form.lower), form.upper)
-        z = -slope + (self._data.q - form.q) - form.H @ x
+        z = -slope + (self._q - form.q) - form.H @ x
         z *= (x == form.lower) | (x == form.upper)
-        z[self._prepared.matrices.linked] = y[form.rows :]
+        z[self._linked] = y[form.rows :]
         return Point(x, y[: form.rows], z)
 
 
@@ -263,16 +257,22 @@ def _gradient(data: _Data, y: Vector, value: Vector, grad: Vector) -> None:
 def _solve_metric(m: _Matrices, b: Vector, out: Vector) -> None:
     for i in range(b.size):
         out[i] = b[i]
-    _add_product(m.below, out, out)  # in the entries' order, this is a substitution
+    _add_product(m.below, out, out)  # in the runs' order, this is a substitution
     for i in range(b.size):
         out[i] *= m.inverse_pivots[i]
     _add_product(m.above, out, out)
 
 
-@vector_kernel
-def _add_product(matrix: _Entries, x: Vector, out: Vector) -> None:
-    for p in range(matrix.data.size):
-        out[matrix.rows[p]] += matrix.data[p] * x[matrix.columns[p]]
+@lean_kernel
+def _add_product(matrix: Runs, x: Vector, out: Vector) -> None:
+    runs = matrix.start.size - 1
+    for run in range(runs):
+        i, j, p = matrix.rows[run], matrix.columns[run], matrix.start[run]
+        for k in range(np.uint64(matrix.length[run])):
+            out[i + k] += matrix.data[p + k] * x[j + k]
+    for k in range(np.uint64(matrix.rows.size - runs)):
+        head, p = np.uint64(runs) + k, matrix.start[runs] + k
+        out[matrix.rows[head]] += matrix.data[p] * x[matrix.columns[head]]
 
 
 @vector_kernel
