@@ -1,5 +1,6 @@
 """Solve a form: check it, plan, run the methods, and remember what a re-solve can use."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -72,14 +73,15 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         return diagnose(form, plan.curvature, point, investigate if thorough else None)
 
     def investigate(problem: Form) -> Result:
-        result = _solve_auxiliary(problem, options, clock, driver.steps_left)
-        driver.count(result.iterations)
+        result = _solve_auxiliary(problem, options, clock, running.steps_left)
+        running.count(result.iterations)
         return result
 
     certifier = Certifier(
         form, plan.curvature, options.feasible, find_interior, options.tol, plan.matrices
     )
     driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
+    running = weakref.proxy(driver)  # a cycle would keep all this solve's arrays alive after it
     if options.algorithm == "auto" and form.ranks.size == 1:
         driver.last_resort = lambda found: certifier.move_inside(found, investigate)
     driver.slowness = clock.slowness(form.size)

@@ -1,5 +1,6 @@
 """Stopping, limits, re-solves and the process around a solve."""
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import dualdecomp
 from dualdecomp import Problem, Status, schedule, solve
+from dualdecomp.form import Form
 from dualdecomp.options import Options
 from dualdecomp.solver import Memory, solve_form
 from reference import make_form, objective, solve_with_clarabel
@@ -176,6 +178,23 @@ def test_where_no_factorisation_fits_the_gradient_method_does_the_work(monkeypat
     result = solve(Problem(**data))
     assert (result.status, "newton" in result.iterations) == (Status.OPTIMAL, False)
     assert result.objective == pytest.approx(optimum(data), rel=2e-6)
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_a_solve_frees_its_memory_without_the_cycle_collector(curvature):
+    def forms():
+        return sum(isinstance(thing, Form) for thing in gc.get_objects())
+
+    problem = Problem(**random_data() | {"H": curvature})
+    solve(problem)
+    gc.collect()
+    gc.disable()
+    try:
+        before = forms()
+        solve(problem)
+        assert forms() == before
+    finally:
+        gc.enable()
 
 
 def threaded_objective(_=None):

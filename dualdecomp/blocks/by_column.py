@@ -16,13 +16,9 @@ class ByColumn(NamedTuple):
     data: Vector
     columns: Unsigned  #: of each entry, for one flat loop; empty where the columns are long
 
-    @property
-    def is_flat(self) -> bool:
-        return self.columns.size == self.data.size
-
     @staticmethod
     def of(matrix: Csr, always_flat: bool = False) -> "ByColumn":
-        flat = always_flat or matrix.data.size < _SHORT * matrix.indptr.size + 5000
+        flat = always_flat or matrix.data.size < _SHORT * matrix.indptr.size
         columns = np.empty(matrix.data.size if flat else 0, np.uint32)
         if flat:
             _number_entries(matrix.indptr, columns)

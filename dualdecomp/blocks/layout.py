@@ -11,7 +11,9 @@ from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
 from dualdecomp.blocks.dense import LARGEST
 from dualdecomp.form import Form
+from dualdecomp.lazy import lazy
 from dualdecomp.presolve.selection import everything
+from dualdecomp.runs import Runs, as_runs
 from dualdecomp.sparse import (
     add_product,
     grouped,
@@ -91,8 +93,13 @@ class Layout:
         self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
         self.off_diagonal = self._off_diagonal(form) if (kinds[-1:] >= Kind.DENSE).any() else None
         self.pieces, self.work = self._cut(chunk, kinds)
-        self.is_plain = len(self.pieces) == 1 and not kinds.any() and self.C.is_flat
+        self.is_plain = len(self.pieces) == 1 and not kinds.any()
         self.metric: Vector | None = None  #: the dual function leaves it here for re-solves
+
+    @lazy
+    def runs(self) -> Runs:
+        """Cᵀ, for the compiled steps of a plain layout."""
+        return as_runs(Csr(self.C.indptr, self.C.rows, self.C.data))
 
     def _off_diagonal(self, form: Form) -> Csr:
         H = submatrix(form.H, self.columns, self.columns)

@@ -17,7 +17,7 @@ from dualdecomp.compiled import kernel, lean_kernel, vector_kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.matrices import block_inverse, triangular_factors, within
-from dualdecomp.mpc.runs import Runs, as_runs, turns
+from dualdecomp.runs import Runs, as_runs
 
 _PAIRS = 4  # three at least, as a row of this length also holds the counters
 _PATIENCE = 1000  #: steps in which the error must halve
@@ -61,7 +61,7 @@ class Decomposed:
             return None
         inverse = canonical(sp.block_diag([csr_array((fixed, fixed)), inverse]))
         # The subsystems take turns, so that their like entries lie along diagonals.
-        turn = turns(horizon.model.signals.owner[: horizon.planned])
+        turn = _turns(horizon.model.signals.owner[: horizon.planned])
         in_block = np.r_[np.argsort(turn, kind="stable"), np.arange(horizon.planned, fixed)]
         columns = np.concatenate([horizon.fixed, horizon.block_columns(in_block)])
         inverse = canonical(inverse[columns][:, columns])
@@ -81,19 +81,27 @@ class Decomposed:
             return None
         below = canonical(sp.tril(lu.L.tocsr()[lu.perm_c][:, lu.perm_c], -1))
         matrices = _Matrices(
-            runs := as_runs(G),
+            runs := as_runs(unsigned(G)).stored_once(),
             runs.transposed(),
             inverse.diagonal(),
             linked,
             unsigned(canonical(inverse[linked])),
-            as_runs(-below, level),
-            as_runs(-below.T, -level),
+            as_runs(unsigned(canonical(-below)), level),
+            as_runs(unsigned(canonical(-below.T)), -level),
             1 / lu.U.diagonal()[lu.perm_c],
         )
         return Decomposed(horizon, matrices, order, columns)
 
     def start(self, form: Form, guess: Point) -> "QuasiNewton":
         return QuasiNewton(self, form, guess)
+
+
+def _turns(owner: Index) -> Index:
+    """Number each subsystem's signals from zero."""
+    order = np.argsort(owner, kind="stable")
+    turn = np.empty_like(owner)
+    turn[order] = np.arange(owner.size) - np.searchsorted(owner[order], owner[order])
+    return turn
 
 
 class QuasiNewton:

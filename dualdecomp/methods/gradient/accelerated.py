@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, dot
-from dualdecomp.blocks.by_column import ByColumn
+from dualdecomp.arrays import Unsigned, Vector, dot
 from dualdecomp.blocks.columns import Columns
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
+from dualdecomp.runs import Runs
 
 _OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
@@ -99,7 +99,7 @@ class Accelerated(Ascent):
         steps = min(steps, int((work - dual.work) / step_work) + 1)
         if self.error > 0.1:  # the point is still too rough to take the rows' sizes from
             steps = min(steps, 32)
-        blocks = dual.layout.C, dual.q, dual.columns
+        blocks = dual.layout.runs, dual.q, dual.columns
         # The rows' sizes date from the last measurement, so measure again as the error falls.
         allowed = min(max(target, 1e-4 * self.error), 0.5 * self.error) * self.sizes
         taken, value = _run(self._state, self._rows, *blocks, activity, allowed, steps)
@@ -136,7 +136,7 @@ def _extrapolate(state: State, rows: Rows, agreement: float) -> None:
 def _run(
     state: State,
     rows: Rows,
-    C: ByColumn,
+    transposed: Runs,
     q: Vector,
     columns: Columns,
     activity: Vector,
@@ -149,8 +149,7 @@ def _run(
         _extrapolate(state, rows, _gradient_step(state, rows, activity))
         for j in range(q.size):
             columns.slope[j] = q[j]
-        for p in range(C.data.size):
-            columns.slope[C.columns[p]] += C.data[p] * state.prices[C.rows[p]]
+        _add_product(transposed, transposed.rows, transposed.columns, state.prices, columns.slope)
         value = 0.0
         for j in range(q.size):
             free = -columns.slope[j] * columns.softness[j]
@@ -158,8 +157,7 @@ def _run(
             value += x * (columns.curvature[j] * x / 2 + columns.slope[j])
         for i in range(activity.size):
             activity[i] = 0.0
-        for p in range(C.data.size):
-            activity[C.rows[p]] += C.data[p] * columns.x[C.columns[p]]
+        _add_product(transposed, transposed.columns, transposed.rows, columns.x, activity)
         taken += 1
         if taken % _STEPS_PER_MEASUREMENT == 0:
             misses = 0
@@ -168,3 +166,18 @@ def _run(
                 miss = activity[i] - min(max(pushed, rows.lower[i]), rows.upper[i])
                 misses += abs(miss) > allowed[i]
     return taken, value
+
+
+@lean_kernel
+def _add_product(
+    matrix: Runs, targets: Unsigned, sources: Unsigned, x: Vector, out: Vector
+) -> None:
+    """Add the product with the matrix, or with its transpose if rows and columns are swapped."""
+    runs = matrix.length.size
+    for run in range(runs):
+        i, j, p = targets[run], sources[run], matrix.start[run]
+        for k in range(np.uint64(matrix.length[run])):
+            out[i + k] += matrix.data[p + k] * x[j + k]
+    for k in range(np.uint64(targets.size - runs)):
+        head, p = np.uint64(runs) + k, matrix.start[runs] + k
+        out[targets[head]] += matrix.data[p] * x[sources[head]]
