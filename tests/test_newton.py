@@ -272,3 +272,22 @@ def test_ranks_find_the_answer_to_the_whole(sizes, curvature):
     assert np.concatenate([point.x for point in points]) == pytest.approx(truth.x, abs=1e-6)
     assert points[0].y[1:] == pytest.approx(truth.y[:3], abs=1e-6)
     assert all(np.array_equal(point.y[1:], points[0].y[1:]) for point in points)
+
+
+def test_the_work_on_a_chain_of_meshes_grows_with_their_number():
+    def differences(size):
+        return sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+
+    path, eye = differences(30), sp.eye_array(30)
+    lines = sp.vstack([sp.kron(path, eye), sp.kron(eye, path)], format="csr")
+    lines = lines[np.random.default_rng(0).random(lines.shape[0]) < 0.75]
+    period = sp.hstack([lines.T @ lines, sp.eye_array(900, format="csc")[:, ::8]])
+    outputs = sp.eye_array(period.shape[1], format="csr")[900:]
+
+    def work(periods):
+        ramps = sp.kron(differences(periods), outputs)
+        G = sp.vstack([sp.kron(sp.eye_array(periods), period), ramps])
+        limit = np.r_[np.zeros(900 * periods), np.ones(ramps.shape[0])]
+        return Newton(make_form(np.ones(G.shape[1]), None, G, -limit, limit, -9, 9)).work_per_step
+
+    assert work(40) < 2.3 * work(20)

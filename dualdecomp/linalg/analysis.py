@@ -4,6 +4,7 @@ Consecutive columns with nearly the same rows form a *supernode*, stored as one 
 last supernode is the *tail*: the coupling rows, or whatever else has filled in.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ _PER_DENSE_FLOP = 0.04
 _PER_SCATTER = 0.8
 _PER_COLUMN = 20.0
 _PER_PANEL = 300.0
+_COSTLY = 100.0  # for each entry; a second analysis then costs less than two factorisations
 
 _NONE = np.zeros(0, np.int32)
 
@@ -46,19 +48,30 @@ class Analysis:
         return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * self.graph.nodes
 
 
-def analyse_saddle(graph: Graph, weak: Mask, shared: Index) -> Analysis:
-    """Like `analyse`, but with leaves, which must never have a poor pivot unless they are weak."""
+def analyse_saddle(
+    graph: Graph, weak: Mask, shared: Index, find_coupling: Callable[[], Mask | None] = lambda: None
+) -> Analysis:
+    """Like `analyse`, but with leaves, which must never have a poor pivot unless they are weak.
+
+    Minimum degree cannot see a separator, such as the ramp limits between two periods of a grid.
+    So where its factor is costly, an order that ends with the coupling nodes is tried too.
+    """
     leaves, kept, core, weak = split_off_leaves(graph, weak, shared)
-    found = analyse(core, weak, np.searchsorted(kept, shared).astype(np.int32))
+    last = np.searchsorted(kept, shared).astype(np.int32)
+    found = analyse(core, weak, last)
+    if found.work > _COSTLY * graph.indices.size and (coupling := find_coupling()) is not None:
+        found = min(found, analyse(core, weak, last, coupling[kept]), key=lambda each: each.work)
     work = found.work + _PER_COLUMN * leaves.size
     return replace(found, graph=graph, leaves=leaves, order=kept[found.order], work=work)
 
 
-def analyse(graph: Graph, weak: Mask | None = None, shared: Index = _NONE) -> Analysis:
+def analyse(
+    graph: Graph, weak: Mask | None = None, shared: Index = _NONE, late: Mask | None = None
+) -> Analysis:
     """Order a symmetric pattern, keeping the `shared` nodes for the tail, and find its panels."""
     n = graph.nodes
     order, tail = fill_reducing_order(
-        graph, np.zeros(n, np.bool_) if weak is None else weak, shared
+        graph, np.zeros(n, np.bool_) if weak is None else weak, shared, late
     )
     tail = shared.size or tail
     parent = np.full(n, n, np.int32)

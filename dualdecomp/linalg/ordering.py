@@ -16,17 +16,20 @@ _FEW_HUBS = 400  # their order hardly matters, since a dense factor of this size
 _MOST_HUB_LINKS = 5e7
 
 
-def fill_reducing_order(graph: Graph, weak: Mask, last: Index) -> tuple[Index, int]:
+def fill_reducing_order(
+    graph: Graph, weak: Mask, last: Index, late: Mask | None = None
+) -> tuple[Index, int]:
     """Return the nodes in the order of elimination, ending with `last`, and a size for the tail.
 
     A weak node has next to nothing on its diagonal. It makes a poor pivot until a neighbour has
-    been eliminated, so it waits for that where waiting is cheap.
+    been eliminated, so it waits for that where waiting is cheap. The `late` nodes count as hubs.
     """
     degree = graph.degrees()
     free = np.ones(graph.nodes, np.bool_)
     free[last] = False
     mean = graph.indices.size / max(graph.nodes, 1)
     hub = free & (degree > min(max(10 * mean, 60), 10 * graph.nodes**0.5))
+    hub = hub if late is None else hub | (free & late)
     ordinary = free & ~hub
 
     core, waiting = ordinary.copy(), weak.copy()

@@ -30,7 +30,7 @@ class Newton:
         with np.errstate(all="ignore"):
             saddle = Saddle(form, threads)
             self._reset(form, saddle)
-        self._pattern = Pattern(saddle, self._model.cones, self._model.weak)
+        self._pattern = Pattern(form, saddle, self._model.cones, self._model.weak)
         analysis, entries = self._pattern.analysis, saddle.rows.data.size
         work = analysis.work + 3 * entries + 40 * saddle.nodes + 500 * form.cones.rows
         #: About the nanoseconds that a step takes, on the slowest rank.

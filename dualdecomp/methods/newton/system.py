@@ -11,12 +11,14 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from dualdecomp.arrays import Mask, Vector
+from dualdecomp.form import Form
 from dualdecomp.linalg.analysis import analyse_saddle
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import Layout, lay_out
 from dualdecomp.linalg.ldl import Ldl
 from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
+from dualdecomp.structure.split import COUPLING, find_split
 
 _MOST_REFINEMENTS = 12
 
@@ -30,7 +32,7 @@ class Solution(NamedTuple):
 class Pattern:
     """What depends on the matrices alone, and is kept from one solve to the next."""
 
-    def __init__(self, saddle: Saddle, cones: ConeRows, weak: Mask) -> None:
+    def __init__(self, form: Form, saddle: Saddle, cones: ConeRows, weak: Mask) -> None:
         self.saddle = saddle
         extra = cones.extra_signs
         self.sign = np.concatenate([np.ones(saddle.nodes), extra])
@@ -43,7 +45,13 @@ class Pattern:
             graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
             self.origin = whole.data  #: of each entry, among those of the saddle and the cones
             weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
-        self.analysis = analyse_saddle(graph, weak, saddle.shared)
+
+        def find_coupling() -> Mask | None:
+            split, nodes = find_split(form), np.zeros(graph.nodes, np.bool_)
+            nodes[saddle.columns : saddle.nodes] = split.row_block == COUPLING
+            return nodes if split.blocks > 1 and 0 < 4 * nodes.sum() < nodes.size else None
+
+        self.analysis = analyse_saddle(graph, weak, saddle.shared, find_coupling)
 
     @functools.cached_property
     def layout(self) -> Layout:
