@@ -7,13 +7,19 @@ count cannot change a result. Numba's own pools are not safe under both `fork` a
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from itertools import pairwise
+from typing import Any, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
+
+Outcome = TypeVar("Outcome")
 
 
 def available_cores() -> int:
@@ -24,24 +30,40 @@ def available_cores() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(available_cores() - 1, 1), thread_name_prefix="dualdecomp")
+def _pool(helpers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="dualdecomp")
 
 
 def run_chunks(work: Callable[..., object], chunks: int, threads: int, *arguments: Any) -> None:
-    """Call `work(first, stop, *arguments)` on ranges that cover the chunks, one for each thread."""
-    threads = min(threads, chunks)
-    if threads <= 1:
+    """Call `work(first, stop, *arguments)` on ranges that cover the chunks.
+
+    The calling thread takes the first chunk, and then each thread takes the next that is left. So
+    a helper that is slow, or busy with another task, holds nobody up.
+    """
+    if min(threads, chunks) <= 1:
         work(0, chunks, *arguments)
         return
-    edges = [chunks * k // threads for k in range(threads + 1)]
-    others = [_pool().submit(work, edges[k], edges[k + 1], *arguments) for k in range(1, threads)]
+    left = deque(range(1, chunks))
+
+    def take_part() -> None:
+        while True:
+            try:
+                chunk = left.popleft()
+            except IndexError:
+                return
+            work(chunk, chunk + 1, *arguments)
+
+    helpers = max(min(threads, available_cores()) - 1, 1)
+    others = [_pool(helpers).submit(take_part) for _ in range(min(helpers, chunks - 1))]
     try:
-        work(0, edges[1], *arguments)
+        work(0, 1, *arguments)
+        take_part()
         for other in others:
-            other.result()
+            if not other.cancel():
+                other.result()
     except BaseException:
-        wait(others)  # after Ctrl-C, no thread may still be writing when the point is read
+        left.clear()  # after Ctrl-C, no thread may still be writing when the point is read
+        wait([other for other in others if not other.cancel()])
         raise
 
 
@@ -51,7 +73,7 @@ _WORTH_A_THREAD = 150_000  # items of a plain pass
 
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
-    """Let `run_split` and `run_beside` use this many threads, or all cores, for one solve."""
+    """Let the functions below use this many threads, or all cores, for one solve."""
     token = _THREADS.set(int(threads or available_cores()))
     try:
         yield
@@ -63,26 +85,65 @@ def current_threads() -> int:
     return _THREADS.get()
 
 
+def threads_for(size: int) -> int:
+    """Tell how many threads a plain pass over so many items can use."""
+    return min(_count_parts(size), _THREADS.get())
+
+
 def run_split(work: Callable[..., object], items: int, *arguments: Any, size: int = 0) -> None:
     """Share out a pass whose items are independent: it has no sum that the split could change.
 
     `size` is its work in entries, if that is more than `items`.
     """
-    if (useful := max(items, size) // _WORTH_A_THREAD) < 2:
+    if items < _WORTH_A_THREAD > size:
         work(0, items, *arguments)
     else:
-        run_chunks(work, items, min(_THREADS.get(), useful), *arguments)
+        _run_evenly(work, items, threads_for(max(items, size)), arguments)
+
+
+def _count_parts(size: int) -> int:
+    """Tell into how many parts to cut a pass, so that each stays in cache."""
+    return max(size // _WORTH_A_THREAD, 1)
+
+
+def row_parts(indptr: NDArray[Any]) -> list[tuple[int, int]]:
+    """Cut the rows of a sparse matrix into such parts, with like numbers of entries."""
+    entries = int(indptr[-1])
+    parts = _count_parts(entries)
+    shares = np.array([entries * k // parts for k in range(1, parts)], indptr.dtype)
+    return list(pairwise([0, *indptr.searchsorted(shares).tolist(), indptr.size - 1]))
+
+
+def run_parts(
+    work: Callable[..., Outcome], items: int, *arguments: Any, size: int = 0
+) -> list[Outcome]:
+    """Like `run_split`, but the parts depend on the size alone, so each may return a sum."""
+    if items < _WORTH_A_THREAD > size:
+        return [work(0, items, *arguments)]
+    return _run_evenly(work, items, _count_parts(max(items, size)), arguments)
+
+
+def _run_evenly(
+    work: Callable[..., Outcome], items: int, parts: int, arguments: tuple[Any, ...]
+) -> list[Outcome]:
+    edges = [items * k // parts for k in range(parts + 1)]
+    tasks = (functools.partial(work, *ends, *arguments) for ends in pairwise(edges))
+    return run_beside(_WORTH_A_THREAD, *tasks)
 
 
 def run_beside(size: int, *tasks: Callable[[], Any]) -> list[Any]:
-    """Return the results of independent tasks, which run at once if they are of some `size`."""
+    """Return the results of independent tasks, which run at once if they are of some `size`.
+
+    Only the first is sure to run on the calling thread, so only it may talk to other ranks.
+    """
+    if size < _WORTH_A_THREAD:
+        return [task() for task in tasks]
     results: list[Any] = [None] * len(tasks)
 
     def work(first: int, stop: int) -> None:
         results[first:stop] = [task() for task in tasks[first:stop]]
 
-    with using_threads(1) if (threads := _THREADS.get()) > 1 else nullcontext():
-        run_chunks(work, len(tasks), threads if size > _WORTH_A_THREAD else 1)
+    run_chunks(work, len(tasks), _THREADS.get())
     return results
 
 

@@ -309,6 +309,16 @@ def test_a_cost_that_is_convex_only_to_its_datas_rounding_says_so():
     assert "slightly nonconvex" in assumptions(1e-6)[0]
 
 
+def test_the_saddle_of_a_nearly_convex_cost_is_not_optimal():
+    result = solve(Problem(H=[[2, -2.00001], [-2.00001, 2]], lower=-1e3, upper=1e3))
+    assert result.certificate.lower_bound <= -10  # at (1000, 1000)
+    assert result.status is not Status.OPTIMAL or result.objective < -9.99
+
+
+def test_an_objective_that_overflows_is_not_optimal():
+    assert solve(Problem(H=[2.0], lower=1e200, upper=2e200)).status is not Status.OPTIMAL
+
+
 def open_ended_lp(seed):
     """A planted optimum over x ≥ 0, with mixed signs everywhere so that rows imply no bounds."""
     rng = np.random.default_rng(seed)

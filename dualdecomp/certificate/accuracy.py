@@ -12,6 +12,7 @@ from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.lazy import lazy
+from dualdecomp.threads import run_parts
 
 _ROW_SHARE, _ROW_CEILING = 0.1, 1.0
 _COST_SHARE, _COST_CEILING = 0.01, 0.03
@@ -19,6 +20,8 @@ _COST_SHARE, _COST_CEILING = 0.01, 0.03
 _RESOLUTION = 1e-7
 #: A proven gap this many times the estimated one is weak because some box is loose.
 _WEAK = 100.0
+#: A cost that is only nearly convex needs a proven gap within this share of the objective.
+_NEARLY_PROVEN = 1e-3
 
 
 class Yardstick:
@@ -37,20 +40,21 @@ class Yardstick:
         proven = at.objective - bound - 8 * (at.objective_rounding + dual.objective_rounding)
         if proven <= _WEAK * gap:
             gap = max(gap, proven)
+        if self._view.matrices.is_nearly_convex:  # a stationary point may then be a saddle
+            gap = max(gap, self._tol / _NEARLY_PROVEN * proven)
         gap += price
         if gap > self._tol * stake:
             costliest = self._ranks.max(self._costs[1])
             stake = max(stake, self._cost_floor, min(resolution, CANCELLATION * costliest))
         errors = rows, self._dual_error(dual, stake), gap / stake if gap else 0.0
-        return max(errors) if sum(errors) < np.inf else np.inf
+        return max(errors) if sum(errors) + abs(at.objective) < np.inf else np.inf
 
     def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:
         """Return complementarity, plus what the dual residual is worth near the point."""
         view, form, (x, y, z) = self._view, self._view.form, dual.point
         residual, m = dual.columns.residual, view.matrices.curvature
-        gap = dual.rows.slackness + _column_slackness(
-            x, z, residual, form.q, m, view.origin, form.lower, form.upper
-        )
+        columns = x, z, residual, form.q, m, view.origin, form.lower, form.upper
+        gap = dual.rows.slackness + sum(run_parts(_column_slackness, x.size, *columns))
         if dual is at:
             return self._ranks.sum(gap)
         # The rows' part of the Lagrangian keeps its sign: a minimiser of it may well violate them.
@@ -84,10 +88,15 @@ class Yardstick:
     def _violations(self, at: Evaluation, y: Vector) -> tuple[float, float, float]:
         """Return Σ |y| violation, Σ |y| size, and the largest relative violation."""
         rows, weight, ranks = at.rows, self._view.matrices.weight, self._ranks
-        price, terms, worst = _weigh_rows(rows.excess, rows.rounding, rows.size, y, weight)
+
+        def weigh(size: Vector) -> tuple[float, float, float]:
+            parts = run_parts(_weigh_rows, y.size, rows.excess, rows.rounding, size, y, weight)
+            price, terms, worst = zip(*parts, strict=True)
+            return sum(price), sum(terms), max(worst)
+
+        price, terms, worst = weigh(rows.size)
         if ranks.max(worst) > self._tol:
-            size = np.maximum(rows.size, self._row_floors)
-            worst = _weigh_rows(rows.excess, rows.rounding, size, y, weight)[2]
+            worst = weigh(np.maximum(rows.size, self._row_floors))[2]
         return ranks.sum(price), ranks.sum(terms), ranks.max(worst)
 
     def _dual_error(self, dual: Evaluation, stake: float) -> float:
@@ -105,10 +114,10 @@ class Yardstick:
 
 @kernel
 def _weigh_rows(
-    excess: Vector, rounding: Vector, size: Vector, y: Vector, weight: Vector
+    first: int, stop: int, excess: Vector, rounding: Vector, size: Vector, y: Vector, weight: Vector
 ) -> tuple[float, float, float]:
     price = terms = worst = 0.0
-    for i in range(y.size):
+    for i in range(np.uint64(first), np.uint64(stop)):
         terms += weight[i] * abs(y[i]) * size[i]
         violation = excess[i] - rounding[i]
         if not violation <= 0:
@@ -128,6 +137,8 @@ def _worst_share(residual: Vector, size: Vector, most: float) -> float:
 
 @kernel
 def _column_slackness(
+    first: int,
+    stop: int,
     x: Vector,
     z: Vector,
     residual: Vector,
@@ -138,7 +149,7 @@ def _column_slackness(
     upper: Vector,
 ) -> float:
     total = 0.0
-    for j in range(x.size):
+    for j in range(np.uint64(first), np.uint64(stop)):
         if z[j] != 0:
             total += z[j] * ((upper[j] if z[j] > 0 else lower[j]) - x[j])
         reach = abs(x[j] - origin[j])

@@ -20,7 +20,8 @@ from dualdecomp.result import Certificate, Result
 _ROUNDS = 3  # of cutting off and propagating
 _NEARLY_CONVEX = (
     "The cost is slightly nonconvex, which is taken for rounding in its data. Bound and gap "
-    "hold regardless, but the status means optimal only for a convex cost that close to it."
+    "hold regardless, and the status is optimal only if the gap is within 0.1% of the objective. "
+    "If it is not, clip the eigenvalues of the cost's matrix at zero."
 )
 
 
