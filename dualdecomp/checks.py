@@ -1,13 +1,16 @@
 """Refuse data that has no meaning, in the user's own names."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from dualdecomp.arrays import Mask, Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
+from dualdecomp.threads import run_parts
 
 _ADVICE = "Replace it by a finite number."
 
@@ -31,8 +34,7 @@ def check_vectors(form: Form, labels: Labels) -> None:
     """Raise `ModelError` for a NaN, a misplaced infinity, or bounds that cross."""
     if not math.isfinite(form.constant):
         raise ModelError(f"The objective's constant is {_show(form.constant)}. {_ADVICE}")
-    if not (finite := np.isfinite(form.q)).all():
-        j = int(finite.argmin())
+    if (j := _first_failure(np.isfinite, form.q)) is not None:
         raise ModelError(
             f"The objective's coefficient of {labels.column(j)} is {_show(form.q[j])}. {_ADVICE}"
         )
@@ -40,8 +42,7 @@ def check_vectors(form: Form, labels: Labels) -> None:
         (form.lower, form.upper, labels.column),
         (form.row_lower, form.row_upper, labels.row),
     ):
-        if not (fits := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-            k = int(fits.argmin())
+        if (k := _first_failure(_leave_room, lower, upper)) is not None:
             raise ModelError(
                 f"No finite value of {name(k)} fits its bounds [{_show(lower[k])}, "
                 f"{_show(upper[k])}]. Give numbers with lower <= upper, and use -inf or inf only "
@@ -52,10 +53,20 @@ def check_vectors(form: Form, labels: Labels) -> None:
         raise ModelError(f"A constant in {labels.row(i)} is {_show(form.row_upper[i])}. {_ADVICE}")
 
 
+def _leave_room(lower: Vector, upper: Vector) -> Mask:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def _first_failure(test: Callable[..., Mask], *vectors: Vector) -> int | None:
+    def passes(first: int, stop: int) -> bool:
+        return bool(test(*[vector[first:stop] for vector in vectors]).all())
+
+    return None if all(run_parts(passes, vectors[0].size)) else int(test(*vectors).argmin())
+
+
 def _bad_entry(matrix: csr_array) -> tuple[int, int, float] | None:
-    if (finite := np.isfinite(matrix.data)).all():
+    if (entry := _first_failure(np.isfinite, matrix.data)) is None:
         return None
-    entry = finite.argmin()
     row = np.searchsorted(matrix.indptr, entry, side="right") - 1
     return int(row), int(matrix.indices[entry]), float(matrix.data[entry])
 

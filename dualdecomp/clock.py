@@ -1,5 +1,6 @@
 """Time a solve. Compiling the kernels is announced, and does not count against the limit."""
 
+import os
 import sys
 import threading
 import time
@@ -12,20 +13,27 @@ from numba.core import event
 from dualdecomp.arrays import Vector
 
 
-class _Compilation(event.Listener, threading.local):
-    """Adds up the time that each thread spends compiling, or waiting for another that does."""
+class _Compilation(event.Listener):
+    """Adds up the time in which some thread compiles. A solve's own helpers do so too."""
 
-    depth, since, seconds = 0, 0.0, 0.0
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._depth, self._since, self.seconds = 0, 0.0, 0.0
 
     def on_start(self, event: Any) -> None:
-        self.depth += 1
-        if self.depth == 1:
-            self.since = time.perf_counter()
+        with self._lock:
+            self._depth += 1
+            if self._depth == 1:
+                self._since = time.perf_counter()
 
     def on_end(self, event: Any) -> None:
-        self.depth -= 1
-        if self.depth == 0:
-            self.seconds += time.perf_counter() - self.since
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0:
+                self.seconds += time.perf_counter() - self._since
 
 
 class _Announcement(event.Listener):
@@ -44,6 +52,8 @@ class _Announcement(event.Listener):
 _COMPILATION = _Compilation()
 event.register("numba:compiler_lock", _COMPILATION)
 event.register("numba:compile", _Announcement())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_COMPILATION.reset)
 
 
 class OutOfTime(Exception):

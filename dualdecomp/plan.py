@@ -15,10 +15,12 @@ from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
 from dualdecomp.lazy import lazy
-from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Presolved
-from dualdecomp.structure.split import find_split
+from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Origins, Presolved
+from dualdecomp.result import Structure
+from dualdecomp.sparse import pick
+from dualdecomp.structure.split import Split, find_split
 from dualdecomp.structure.summary import summarise
-from dualdecomp.threads import current_threads
+from dualdecomp.threads import current_threads, run_beside
 
 if TYPE_CHECKING:
     from dualdecomp.methods.newton import Newton  # type: ignore[import-not-found, unused-ignore]
@@ -45,17 +47,44 @@ class Plan:
         check_matrices(form, labels)
         self.form, self.blocks = form, blocks
         self.curvature = prove_curvature(form.H, labels, clock if form.ranks.size == 1 else None)
+        self.presolved: Presolved
+        self.matrices: Matrices
+        self.presolved, self.matrices = run_beside(
+            form.size, lambda: self._presolve(clock), self._prepare_certificate
+        )
+        self.split: Split
+        self.split, _ = run_beside(
+            form.size if blocks is None else 0,
+            lambda: find_split(self.presolved.form, self.given),
+            lambda: self.origins,
+        )
+        self._newtons: dict[int, Newton] = {}  # the last one, under its thread count
+
+    def _presolve(self, clock: Clock | None) -> Presolved:
+        form = self.form
         smooth = Presolved.start(form).apply(_timed(SMOOTH, form, self.curvature, clock))
         self._smooth_steps = len(smooth.reductions)
-        self.presolved = smooth.apply(_timed(KINKED, form, self.curvature, clock))
-        self.origins = self.presolved.origins()
-        #: The user's label for each presolved column, if any.
-        self.given = (
-            None if blocks is None else np.append(blocks, np.int32(-1))[self.origins.columns]
-        )
-        self.split = find_split(self.presolved.form, self.given)
-        self.structure = summarise(self.presolved, self.origins, self.split)
-        self._newtons: dict[int, Newton] = {}  # the last one, under its thread count
+        return smooth.apply(_timed(KINKED, form, self.curvature, clock))
+
+    def _prepare_certificate(self) -> Matrices:
+        matrices = Matrices(self.form, self.curvature)
+        _ = matrices.auxiliary  # every certificate needs it, and here a thread is to spare
+        return matrices
+
+    @lazy
+    def origins(self) -> Origins:
+        return self.presolved.origins()
+
+    @property
+    def given(self) -> Index | None:
+        """The user's label for each presolved column, if any."""
+        if self.blocks is None:
+            return None
+        return pick(np.append(self.blocks, np.int32(-1)), self.origins.columns)
+
+    @lazy
+    def structure(self) -> Structure:
+        return summarise(self.presolved, self.origins, self.split)
 
     @property
     def smooth(self) -> Presolved:
@@ -76,10 +105,6 @@ class Plan:
         """The size of the largest rank's presolved form."""
         form = self.presolved.form
         return form.ranks.max(float(form.G.nnz + form.H.nnz + form.columns))
-
-    @lazy
-    def matrices(self) -> Matrices:
-        return Matrices(self.form, self.curvature)
 
     @lazy
     def newton(self) -> "Newton":

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, where
+from dualdecomp.compiled import lean_kernel
 from dualdecomp.sparse import grouped
 
 _SHORTEST = 8
+_LONGEST_STRIDE = 3  # a shorter gap is filled with zeros, which costs less than a new run does
 
 
 class Runs(NamedTuple):
@@ -41,19 +43,45 @@ def as_runs(matrix: Csr, level: Index | None = None) -> Runs:
     """With a `level` for each column, the runs come level by level, as a substitution needs."""
     height, columns = matrix.indptr.size - 1, matrix.indices.view(np.int32)
     rows = np.arange(height, dtype=np.int32).repeat(np.diff(matrix.indptr))
-    diagonal = columns - rows + np.int32(height)
+    diagonal = columns - rows
+    diagonal -= diagonal.min(initial=np.iinfo(np.int32).max)
     order, _ = grouped(diagonal, int(diagonal.max(initial=0)) + 1)
     if level is not None:
         order = order[level[columns[order]].argsort(kind="stable")]
     rows, columns, data = rows[order], columns[order], matrix.data[order]
-    first = np.ones(rows.size, np.bool_)
-    first[1:] = (np.diff(rows) != 1) | (np.diff(columns) != 1)
-    if level is not None:
-        first[1:] |= np.diff(level[columns]) != 0
-    length = np.diff(np.append(where(first), rows.size))
-    is_long = length >= (_SHORTEST if level is None else 1)
-    in_run = is_long.repeat(length)
-    heads = np.concatenate([where(first & in_run), where(~in_run)])
-    parts = rows[heads], columns[heads], np.append(0, length[is_long].cumsum()), length[is_long]
-    i, j, start, size = (part.astype(np.uint32) for part in parts)
-    return Runs(i, j, start, size, np.concatenate([data[in_run], data[~in_run]]))
+    first, stride = np.ones(rows.size, np.bool_), np.diff(rows)
+    first[1:] = (stride != np.diff(columns)) | (stride < 1)
+    if level is None:
+        first[1:] |= stride > _LONGEST_STRIDE
+    else:
+        first[1:] |= (stride > 1) | (np.diff(level[columns]) != 0)
+    heads = where(first)
+    count = np.diff(np.append(heads, rows.size))
+    is_long = count >= (_SHORTEST if level is None else 1)
+    in_run = is_long.repeat(count)
+    heads, count, singles = heads[is_long], count[is_long], where(~in_run)
+    length = rows[heads + count - 1] - rows[heads] + 1
+    start = np.append(0, length.cumsum())
+    padded = np.zeros(start[-1] + singles.size)
+    padded[(start[:-1] - rows[heads]).repeat(count) + rows[in_run]] = data[in_run]
+    padded[start[-1] :] = data[singles]
+    heads = np.concatenate([heads, singles])
+    i, j, start, length = (
+        part.astype(np.uint32) for part in (rows[heads], columns[heads], start, length)
+    )
+    return Runs(i, j, start, length, padded)
+
+
+@lean_kernel
+def multiply(matrix: Runs, x: Vector, offset: Vector, out: Vector) -> None:
+    """Set `out` to the product plus an `offset`, which may be empty."""
+    for i in range(out.size):
+        out[i] = offset[i] if offset.size else 0.0
+    runs = matrix.length.size
+    for run in range(runs):
+        row, column, p = matrix.rows[run], matrix.columns[run], matrix.start[run]
+        for k in range(np.uint64(matrix.length[run])):
+            out[row + k] += matrix.data[p + k] * x[column + k]
+    for k in range(np.uint64(matrix.rows.size - runs)):
+        head, entry = np.uint64(runs) + k, matrix.start[runs] + k
+        out[matrix.rows[head]] += matrix.data[entry] * x[matrix.columns[head]]

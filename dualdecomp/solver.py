@@ -1,6 +1,7 @@
 """Solve a form: check it, plan, run the methods, and remember what a re-solve can use."""
 
 import weakref
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from dualdecomp.options import Options
 from dualdecomp.plan import Plan
 from dualdecomp.result import Result, Status, Structure
 from dualdecomp.schedule import stages
-from dualdecomp.threads import using_threads
+from dualdecomp.threads import run_beside, using_threads
 
 _POSITIONS = ListedLabels()
 _AUXILIARY_TOL = 1e-9
@@ -77,17 +78,26 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         running.count(result.iterations)
         return result
 
-    certifier = Certifier(
-        form, plan.curvature, options.feasible, find_interior, options.tol, plan.matrices
+    def new_certifier() -> Certifier:
+        settings = options.feasible, find_interior, options.tol, plan.matrices
+        return Certifier(form, plan.curvature, *settings)
+
+    schedule = stages(plan, options, labels, start, clock)
+    first, certifier, structure = run_beside(
+        form.size if form.ranks.size == 1 else 0,
+        lambda: next(schedule),
+        new_certifier,
+        lambda: plan.structure,
     )
-    driver = Driver(options, clock, plan.structure, certifier.assess, explain, form.ranks)
+    driver = Driver(options, clock, structure, certifier.assess, explain, form.ranks)
     running = weakref.proxy(driver)  # a cycle would keep all this solve's arrays alive after it
     if options.algorithm == "auto" and form.ranks.size == 1:
         driver.last_resort = lambda found: certifier.move_inside(found, investigate)
     driver.slowness = clock.slowness(form.size)
-    result = driver.run(stages(plan, options, labels, start, clock))
+    result = driver.run(chain([first], schedule))
     if result.status is Status.OPTIMAL:
-        memory.start(Point(result.x.copy(), result.multipliers.copy(), result.bound_multipliers))
+        x, y = run_beside(form.columns, result.x.copy, result.multipliers.copy)
+        memory.start(Point(x, y, result.bound_multipliers))
     return result
 
 

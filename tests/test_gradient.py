@@ -16,6 +16,7 @@ from dualdecomp.methods.gradient.method import Gradient
 from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.plan import Plan
 from dualdecomp.structure.split import find_split
+from dualdecomp.threads import using_threads
 from dualdecomp_cvxpy.solver import read_problem
 from reference import make_form, objective, solve_with_clarabel
 
@@ -155,3 +156,23 @@ def test_the_thread_count_changes_no_bit():
     (_, plan, one), (_, _, three) = ascend(form, 1), ascend(form, 3)
     assert len(plan.layout.pieces) > 1
     assert all(np.array_equal(a, b) for a, b in zip(one, three, strict=True))
+
+
+def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
+    rng, side = np.random.default_rng(6), 420
+    path = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    G = sp.vstack([sp.kron(path, sp.eye_array(side)), sp.kron(sp.eye_array(side), path)]).tocsr()
+    G.data *= rng.uniform(0.8, 1.2, G.nnz)
+    best = rng.normal(size=side**2)
+    prices = rng.normal(size=G.shape[0]) * (rng.random(G.shape[0]) < 0.1)
+    at = G @ best
+    lower, upper = np.where(prices < 0, at, at - 1), np.where(prices > 0, at, at + 1)
+    form = make_form(-best - G.T @ prices, sp.eye_array(side**2), G, lower, upper)
+    points = []
+    for threads in (1, 3):
+        with using_threads(threads):
+            _, plan, point = ascend(form, threads)
+        points.append(point)
+    assert plan.layout.mesh is not None
+    assert np.abs(point.x - best).max() < 1e-5
+    assert all(map(np.array_equal, *points))

@@ -9,6 +9,7 @@ from dualdecomp.linalg.analysis import analyse, analyse_saddle
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import lay_out
 from dualdecomp.linalg.ldl import Ldl
+from dualdecomp.runs import as_runs, multiply
 
 
 def graph_of(matrix):
@@ -95,3 +96,12 @@ def test_a_dependent_row_is_repaired_and_the_system_still_solved():
     factor = factorised(matrix, diagonal, weak=sign < 0)
     assert factor.repaired().sum() == 1
     assert factor.solve(np.array([0, 0, 0, 14.0, 28.0]))[:3] == pytest.approx([1, 2, 3])
+
+
+@pytest.mark.parametrize("density", [0.0, 0.1, 0.7, 1.0])
+def test_runs_multiply_as_the_matrix_does(density):
+    rng = np.random.default_rng(0)
+    matrix = np.triu(np.tril(rng.normal(size=(60, 75)), 20), -9) * (rng.random((60, 75)) < density)
+    x, offset, out = rng.normal(size=75), rng.normal(size=60), np.empty(60)
+    multiply(as_runs(unsigned(canonical(matrix))), x, offset, out)
+    assert out == pytest.approx(matrix @ x + offset)

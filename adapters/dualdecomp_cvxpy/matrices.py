@@ -1,26 +1,41 @@
 """CVXPY's compressed columns, as the compressed rows that a form holds."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
-from dualdecomp.arrays import Csr, Index, Vector, canonical, check_size, unsigned
+from dualdecomp.arrays import Csr, Index, Unsigned, Vector, canonical, check_size, unsigned
 from dualdecomp.compiled import kernel
+from dualdecomp.threads import run_chunks, threads_for
+
+
+class _Columns(NamedTuple):
+    starts: NDArray[np.uint64]
+    rows: NDArray[np.uint64]
+    values: Vector
 
 
 def negated_rows(A: csc_array) -> csr_array:
     """Return -A, canonical. CVXPY stores no entry twice."""
     check_size(max(A.nnz, *A.shape))
-    indptr = np.zeros(A.shape[0] + 2, np.int32)
-    indices, data = np.empty(A.nnz, np.int32), np.empty(A.nnz)
-    _transpose_negated(
+    rows, columns = A.shape
+    given = _Columns(
         np.asarray(A.indptr, np.int64).view(np.uint64),
         np.asarray(A.indices, np.int64).view(np.uint64),
         np.asarray(A.data, np.float64),
-        Csr(indptr.view(np.uint32), indices.view(np.uint32), data),
     )
-    kept = indptr[-2]
-    return _trusted(data[:kept], indices[:kept], indptr[:-1], A.shape)
+    # Each thread takes a run of columns, with a cursor of its own in every row.
+    parts = min(threads_for(A.nnz), 2 + A.nnz // max(2 * rows, 1))
+    edges = A.indptr.searchsorted(np.linspace(0, A.nnz, parts + 1))
+    edges[-1] = columns
+    cursors, indptr = np.zeros((parts, rows), np.uint32), np.empty(rows + 1, np.uint32)
+    run_chunks(_count_rows, parts, parts, edges, given, cursors)
+    _place_cursors(cursors, indptr)
+    out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
+    run_chunks(_fill_negated, parts, parts, edges, given, cursors, out)
+    return _trusted(out.data, out.indices.view(np.int32), indptr.view(np.int32), A.shape)
 
 
 def symmetric_rows(P: csc_array | None, columns: int) -> csr_array:
@@ -42,23 +57,35 @@ def _trusted(data: Vector, indices: Index, indptr: Index, shape: tuple[int, int]
 
 
 @kernel
-def _transpose_negated(
-    starts: NDArray[np.uint64], rows: NDArray[np.uint64], values: Vector, out: Csr
+def _count_rows(
+    first: int, stop: int, edges: NDArray[np.intp], A: _Columns, counts: Unsigned
 ) -> None:
-    """Counts are kept two places ahead, so that filling leaves each row's start in its place."""
-    counts, cursor = out.indptr[2:], out.indptr[1:]
-    for p in range(values.size):
-        if values[p] != 0:
-            counts[rows[p]] += 1
-    for i in range(1, cursor.size):
-        cursor[i] += cursor[i - 1]
-    for j in range(starts.size - 1):
-        for p in range(starts[j], starts[j + 1]):
-            if values[p] != 0:
-                place = cursor[rows[p]]
-                cursor[rows[p]] = place + 1
-                out.indices[place] = j
-                out.data[place] = -values[p]
+    for part in range(first, stop):
+        for p in range(A.starts[edges[part]], A.starts[edges[part + 1]]):
+            counts[part, A.rows[p]] += A.values[p] != 0
+
+
+@kernel
+def _place_cursors(counts: Unsigned, indptr: Unsigned) -> None:
+    """Turn each part's count in a row into the place where its entries begin."""
+    place = indptr[0] = 0
+    for i in range(np.uint64(indptr.size - 1)):
+        for part in range(np.uint64(len(counts))):
+            counts[part, i], place = place, place + counts[part, i]
+        indptr[i + np.uint64(1)] = place
+
+
+@kernel
+def _fill_negated(
+    first: int, stop: int, edges: NDArray[np.intp], A: _Columns, cursors: Unsigned, out: Csr
+) -> None:
+    for part in range(first, stop):
+        for j in range(edges[part], edges[part + 1]):
+            for p in range(A.starts[j], A.starts[j + 1]):
+                if A.values[p] != 0:
+                    place = cursors[part, A.rows[p]]
+                    cursors[part, A.rows[p]] = place + 1
+                    out.indices[place], out.data[place] = j, -A.values[p]
 
 
 @kernel

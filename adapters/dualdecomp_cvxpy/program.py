@@ -9,6 +9,7 @@ from scipy.sparse import csc_array, csr_array
 from dualdecomp.arrays import Index, Vector
 from dualdecomp.form import NO_CONES, Cone, Cones, Form
 from dualdecomp.lazy import lazy
+from dualdecomp.threads import run_beside
 from dualdecomp_cvxpy.definitions import Definitions
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.matrices import negated_rows, symmetric_rows
@@ -28,7 +29,10 @@ class Matrices:
         if self._given is not None:
             P, A = self._given
             G = negated_rows(A)
-            self._converted = symmetric_rows(P, A.shape[1]), G, definitions.defines(G, cones)
+            H, defines = run_beside(
+                A.nnz, lambda: symmetric_rows(P, A.shape[1]), lambda: definitions.defines(G, cones)
+            )
+            self._converted = H, G, defines
             self._given = None
         return self._converted
 

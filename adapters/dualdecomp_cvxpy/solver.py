@@ -20,6 +20,7 @@ from dualdecomp.options import parse_options
 from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
 from dualdecomp.solver import Memory, solve_form
+from dualdecomp.threads import using_threads
 from dualdecomp_cvxpy.atoms import correct_atoms_for
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.layout import Layout
@@ -116,12 +117,13 @@ class DualDecomp(ConicSolver):
             solver_cache[_NAME] = Memory()
         memory = None if solver_cache is None else solver_cache[_NAME]
         with together(given.pop("comm", None)) as ranks:
-            form, layout = program.form(data[_SNAPSHOT]), program.layout
-            shared = shared_constraints(given.pop("shared", None), form, layout)
+            layout, shared = program.layout, given.pop("shared", None)
             if given.get("blocks") is not None:
                 given["blocks"] = column_blocks(given["blocks"], layout)
             options = parse_options(given)
-            form = share(form, ranks, shared, layout)
+            with using_threads(options.threads if ranks.size == 1 else 1):
+                form = program.form(data[_SNAPSHOT])
+            form = share(form, ranks, shared_constraints(shared, form, layout), layout)
             return _for_the_user(solve_form(form, options, layout, memory, started), layout, ranks)
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:

@@ -83,6 +83,11 @@ def tally_magnitudes(
 ) -> None:
     """The same for |C| |weight|, or with the squares of C's entries."""
     total[:] = 0.0
+    if C.columns.size == C.data.size:
+        for p in range(C.indptr[start], C.indptr[stop]):
+            term = weight[C.columns[p]] * C.data[p]
+            total[C.rows[p]] += abs(term * (C.data[p] if squared else 1.0))
+        return
     for j in range(start, stop):
         for p in range(C.indptr[j], C.indptr[j + 1]):
             total[C.rows[p]] += abs(weight[j] * C.data[p] * (C.data[p] if squared else 1.0))

@@ -15,7 +15,8 @@ from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, so
 from dualdecomp.blocks.layout import Kind, Layout, Piece
 from dualdecomp.form import Form, Point
 from dualdecomp.sparse import add_product, add_transposed_product, pick, put
-from dualdecomp.threads import run_chunks
+from dualdecomp.terms import Terms
+from dualdecomp.threads import run_chunks, run_parts
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
 
@@ -42,7 +43,6 @@ class Dual:
         self._rows = LocalRows(
             pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
         )
-        #: Whether the blocks are all parabolas, few enough for one thread, and on one rank.
         self.is_plain = layout.is_plain and form.ranks.size == 1
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
@@ -69,6 +69,10 @@ class Dual:
         self._responses: dict[int, Vector] = {}  # by each dense piece's start
 
     def evaluate(self, prices: Vector) -> Evaluation:
+        if self.layout.mesh:
+            activity, value = self.layout.mesh.evaluate(prices, self.q, self.columns)
+            self.work += self.layout.work
+            return Evaluation(self.summed(activity), value, 0.0)
         run_chunks(self._solve_pieces, len(self.layout.pieces), self._threads, prices)
         value, miss, work = self._outcomes.sum(axis=0)
         self.work += self.layout.work + work
@@ -84,6 +88,22 @@ class Dual:
 
         run_chunks(add_up, len(self.layout.pieces), self._threads)
         return self.summed(self._activities.sum(axis=0))
+
+    def term_sizes(self) -> Vector:
+        """Return each priced row's root of its squared terms, at the last minimiser."""
+        x, squares = self.columns.x, np.empty(self.columns.x.size)
+
+        def add_up(first: int, stop: int) -> float:
+            return float(np.abs(x[first:stop], out=squares[first:stop]).sum())
+
+        def square(first: int, stop: int) -> None:
+            part = squares[first:stop]
+            np.square(np.add(part, usual, out=part), out=part)
+
+        # A row whose terms all vanish is measured against what columns usually hold.
+        usual = 0.03 * sum(run_parts(add_up, x.size)) / max(x.size, 1) + 1e-100
+        run_parts(square, x.size)
+        return np.sqrt(self.magnitudes(squares, squared=True))
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
@@ -129,19 +149,26 @@ class Dual:
 
     def point(self, prices: Vector) -> Point:
         """Return the last minimiser, found at these prices, in the form's own order."""
-        form, layout, x = self.form, self.layout, self.columns.x
-        point = Point(np.empty(x.size), np.empty(form.rows), np.empty(x.size))
-        put(x, layout.columns, point.x)
-        point.y[layout.priced] = prices
-        point.y[layout.local] = self._rows.y
-        gradient = self.columns.slope + self.columns.curvature * x
-        add_product(layout.A, self._rows.y, gradient)
-        if layout.off_diagonal:
-            add_product(layout.off_diagonal, x, gradient)
-        if self.terms is not None:
-            add_term_derivatives(self.terms, x, gradient, np.zeros(x.size))
-        held = np.where(gradient > 0, self.columns.lower, self.columns.upper) == x
-        put(np.negative(gradient * held, out=gradient), layout.columns, point.z)
+        form, layout, columns = self.form, self.layout, self.columns
+        point = Point(np.empty(form.columns), np.empty(form.rows), np.empty(form.columns))
+        put(prices, layout.priced, point.y)
+        put(self._rows.y, layout.local, point.y)
+
+        def place(first: int, stop: int) -> None:
+            own = slice(first, stop)
+            x, order = columns.x[own], layout.columns[own]
+            gradient = columns.slope[own] + columns.curvature[own] * x
+            add_product(_from_row(layout.A, first), self._rows.y, gradient)
+            if layout.off_diagonal:
+                add_product(_from_row(layout.off_diagonal, first), columns.x, gradient)
+            if self.terms is not None:
+                terms = Terms._make(field[own] for field in self.terms)
+                add_term_derivatives(terms, x, gradient, np.zeros(x.size))
+            held = np.where(gradient > 0, columns.lower[own], columns.upper[own]) == x
+            put(x, order, point.x)
+            put(np.negative(gradient * held, out=gradient), order, point.z)
+
+        run_parts(place, form.columns, size=2 * form.columns)
         return point
 
     def _solve_pieces(self, first: int, stop: int, prices: Vector) -> None:
@@ -183,3 +210,7 @@ class Dual:
             find_responses(piece.chunk, *matrices, responses)
             self._responses[piece.start] = responses
         return self._responses[piece.start]
+
+
+def _from_row(matrix: Csr, first: int) -> Csr:
+    return Csr(matrix.indptr[first:], matrix.indices, matrix.data)

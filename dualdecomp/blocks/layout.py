@@ -10,6 +10,7 @@ from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
 from dualdecomp.blocks.dense import LARGEST
+from dualdecomp.blocks.mesh import Mesh
 from dualdecomp.form import Form
 from dualdecomp.lazy import lazy
 from dualdecomp.presolve.selection import everything
@@ -31,6 +32,7 @@ from dualdecomp.threads import run_beside
 FEW_PRICES = 5000
 _LONGEST_CHAIN = 1000  # rows; the active set of a longer one settles too slowly
 _PIECE_WORK = 300_000  # it stays in cache, yet dwarfs the cost of a call
+_PLAIN_WORK = 1_000_000
 
 
 class Kind(IntEnum):
@@ -93,13 +95,17 @@ class Layout:
         self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
         self.off_diagonal = self._off_diagonal(form) if (kinds[-1:] >= Kind.DENSE).any() else None
         self.pieces, self.work = self._cut(chunk, kinds)
-        self.is_plain = len(self.pieces) == 1 and not kinds.any()
+        #: Whether the blocks are all parabolas, and too few to be worth a second thread.
+        self.is_plain = not kinds.any() and self.work < _PLAIN_WORK
+        self.mesh = None
+        if not (kinds.any() or self.is_plain) and self.priced.size > FEW_PRICES:
+            self.mesh = Mesh(unsigned(form.G), Csr(*self.C[:3]))  # our order is then the form's
         self.metric: Vector | None = None  #: the dual function leaves it here for re-solves
 
     @lazy
     def runs(self) -> Runs:
         """Cᵀ, for the compiled steps of a plain layout."""
-        return as_runs(Csr(self.C.indptr, self.C.rows, self.C.data))
+        return as_runs(Csr(*self.C[:3]))
 
     def _off_diagonal(self, form: Form) -> Csr:
         H = submatrix(form.H, self.columns, self.columns)

@@ -5,6 +5,7 @@ up the magnitudes of its products and partial sums as it runs. Charging a whole 
 also pays for the rounding of that bound, and for one or two operations that follow.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Point
-from dualdecomp.threads import run_beside, run_split
+from dualdecomp.threads import run_beside, run_parts, run_split
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
@@ -69,18 +70,25 @@ def evaluate(view: View, point: Point) -> Evaluation:
     form, matrices, (x, y, z) = view.form, view.matrices, point
     row_sums, column_sums = np.empty((4, form.rows)), np.zeros((4, form.columns))
 
-    def rows() -> Rows | None:
-        _multiply(matrices.G, matrices.is_bound, x, view.origin, row_sums)
-        return None if form.shared.size else _compare_rows(view, y, row_sums)
+    def compare(first: int, stop: int) -> float:
+        return _compare(first, stop, *view.limits, y, matrices.weight, form.linear_rows, row_sums)
+
+    def rows(first: int, stop: int) -> float:
+        _multiply(first, stop, matrices.G, matrices.is_bound, x, view.origin, row_sums)
+        return 0.0 if form.shared.size else compare(first, stop)
 
     def columns() -> tuple[float, ...]:
         _multiply_transposed(matrices.G, matrices.is_bound, y, column_sums)
         return _differentiate(matrices.H, form.q, form.constant, x, view.origin, z, column_sums)
 
-    compared, sums = run_beside(matrices.G.data.size, rows, columns)
-    if compared is None:  # only the calling thread talks to other ranks
+    row_tasks = [partial(rows, *ends) for ends in matrices.row_parts]
+    sums, *slackness = run_beside(matrices.G.data.size, columns, *row_tasks)
+    if form.shared.size:  # only the calling thread talks to other ranks
         _sum_shared(view, row_sums)
-        compared = _compare_rows(view, y, row_sums)
+        slackness = run_parts(compare, form.rows)
+    if form.cones.rows:
+        slackness.append(_compare_cones(view, y, row_sums))
+    compared = Rows(row_sums[0], row_sums[1], row_sums[2], row_sums[3], sum(slackness))
     if form.ranks.size > 1:
         parts = np.array(sums)
         parts[1] += form.ranks.size * EPSILON * abs(parts[0])
@@ -88,15 +96,13 @@ def evaluate(view: View, point: Point) -> Evaluation:
     return Evaluation(point, compared, Columns(*column_sums), *sums)
 
 
-def _compare_rows(view: View, y: Vector, row_sums: Vector) -> Rows:
+def _compare_cones(view: View, y: Vector, row_sums: Vector) -> float:
     form, linear = view.form, view.form.linear_rows
-    slackness = _compare(*view.limits, y, view.matrices.weight, linear, row_sums)
-    if form.cones.rows:
-        residual, rounding, excess, size = row_sums[:, linear:]
-        rounding += 2 * EPSILON * np.abs(residual)
-        np.maximum(size, np.abs(residual), out=size)
-        slackness += measure_cones(form.cones, -residual, rounding, y[linear:], size, excess)
-    return Rows(row_sums[0], row_sums[1], row_sums[2], row_sums[3], slackness)
+    residual, rounding, excess, size = row_sums[:, linear:]
+    residual -= form.row_upper[linear:]
+    rounding += 2 * EPSILON * np.abs(residual)
+    np.maximum(size, np.abs(residual), out=size)
+    return measure_cones(form.cones, -residual, rounding, y[linear:], size, excess)
 
 
 def _sum_shared(view: View, row_sums: Vector) -> None:
@@ -125,16 +131,18 @@ def _keep_signs(
 
 
 @kernel
-def _multiply(G: Csr, is_bound: Mask, x: Vector, origin: Vector, row_sums: Vector) -> None:
+def _multiply(
+    first: int, stop: int, G: Csr, is_bound: Mask, x: Vector, origin: Vector, row_sums: Vector
+) -> None:
     activity, rounding, size = row_sums[0], row_sums[1], row_sums[3]
-    for i in range(is_bound.size):
+    for i in range(np.uint64(first), np.uint64(stop)):
         total = running = largest = shifted_total = shifted_largest = 0.0
         if is_bound[i]:
             j, a = G.indices[G.indptr[i]], G.data[G.indptr[i]]
             total, shifted_total = a * x[j], a * (x[j] - origin[j])
             running = 0.0 if abs(a) == 1 else abs(total)
         else:
-            for p in range(G.indptr[i], G.indptr[i + 1]):
+            for p in range(G.indptr[i], G.indptr[i + np.uint64(1)]):
                 j, a = G.indices[p], G.data[p]
                 term, shifted = a * x[j], a * (x[j] - origin[j])
                 total += term
@@ -168,12 +176,19 @@ def _multiply_transposed(G: Csr, is_bound: Mask, y: Vector, column_sums: Vector)
 
 @kernel
 def _compare(
-    lower: Vector, upper: Vector, y: Vector, weight: Vector, linear: int, row_sums: Vector
+    first: int,
+    stop: int,
+    lower: Vector,
+    upper: Vector,
+    y: Vector,
+    weight: Vector,
+    linear: int,
+    row_sums: Vector,
 ) -> float:
-    """Turn Gx into `Rows.residual`, fill in the linear rows' excess, and return their slackness."""
+    """Turn the linear rows' Gx into `Rows.residual`, fill in the excess, and return slackness."""
     residual, rounding, excess, size = row_sums[0], row_sums[1], row_sums[2], row_sums[3]
     slackness = 0.0
-    for i in range(linear):
+    for i in range(np.uint64(first), np.uint64(min(stop, linear))):
         above, below = residual[i] - upper[i], lower[i] - residual[i]
         residual[i] = (above if y[i] > 0 else 0.0) - (below if y[i] < 0 else 0.0)
         outside = max(above, below)
@@ -183,8 +198,6 @@ def _compare(
             if limit > 0:  # columns that drift far away must not dwarf the limit
                 size[i] = min(size[i], max(10 * limit, _LARGE, size[i] / _LARGE**2))
         slackness += weight[i] * max(-y[i] * residual[i], 0.0)
-    for i in range(linear, y.size):
-        residual[i] -= upper[i]
     return slackness
 
 

@@ -10,6 +10,7 @@ from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
 from dualdecomp.form import Form
 from dualdecomp.lazy import lazy
+from dualdecomp.threads import row_parts
 
 
 class Matrices:
@@ -27,6 +28,7 @@ class Matrices:
         #: 1 for a row that this rank counts in sums over the rows, else 0.
         self.weight = np.ones(form.rows)
         self.weight[form.shared] = form.ranks.owns_shared
+        self.row_parts = row_parts(form.G.indptr)
 
     @lazy
     def is_local(self) -> Mask:

@@ -11,7 +11,7 @@ from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.clock import Clock
 from dualdecomp.driver import Driver, Stage
 from dualdecomp.form import Point
-from dualdecomp.methods.gradient.accelerated import Accelerated, _extrapolate, _gradient_step
+from dualdecomp.methods.gradient.accelerated import Accelerated, drop_momentum, take_step
 from dualdecomp.methods.gradient.method import Gradient
 from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.options import Options
@@ -47,8 +47,9 @@ class Rounds(Accelerated):
         dual, state, rows, agreements = self.dual, self._state, self._rows, np.empty(steps)
         for k in range(steps):
             origin, activity = self.prices.copy(), self.evaluation.activity
-            agreements[k] = _gradient_step(state, rows, activity)
-            _extrapolate(state, rows, 0.0 if k else self._agreement)
+            agreements[k] = take_step(0, activity.size, state, rows, activity)
+            if k == 0 and self._agreement < 0:
+                drop_momentum(state)
             self.evaluation = dual.evaluate(self.prices)
         dual.work += steps * _STEP_WORK
         self._agreement = float(dual.form.ranks.sum(agreements).min())

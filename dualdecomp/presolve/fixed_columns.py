@@ -71,22 +71,31 @@ def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:
     """Mark the columns that may rise, and those that may fall, at no cost and in every row."""
     if not linear.any():
         return linear, linear
-    may_rise, may_fall = linear & (form.q <= 0), linear & (form.q >= 0)
-    rows = form.row_lower, form.row_upper, form.linear_rows
-    _block_directions(unsigned(form.G), *rows, may_rise, may_fall)
-    return may_rise & (may_fall | (form.upper < _FAR)), may_fall & (may_rise | (form.lower > -_FAR))
+    rises = linear & (form.q <= 0) & ((form.q == 0) | (form.upper < _FAR))
+    falls = linear & (form.q >= 0) & ((form.q == 0) | (form.lower > -_FAR))
+    rows, left = (form.row_lower, form.row_upper, form.linear_rows), np.count_nonzero(rises | falls)
+    if not _block_directions(unsigned(form.G), *rows, int(left), rises, falls):
+        return rises, falls
+    return rises & (falls | (form.upper < _FAR)), falls & (rises | (form.lower > -_FAR))
 
 
 @kernel
 def _block_directions(
-    G: Csr, lower: Vector, upper: Vector, linear_rows: int, may_rise: Mask, may_fall: Mask
-) -> None:
+    G: Csr, lower: Vector, upper: Vector, linear_rows: int, left: int, rises: Mask, falls: Mask
+) -> int:
+    """Unmark what a row opposes. Count down the columns that are `left`, as mostly none is."""
     for i in range(lower.size):
+        if not left:
+            break
         open_above = upper[i] == np.inf and i < linear_rows
         open_below = lower[i] == -np.inf and i < linear_rows
         for p in range(G.indptr[i], G.indptr[i + 1]):
-            may_rise[G.indices[p]] &= open_above if G.data[p] > 0 else open_below
-            may_fall[G.indices[p]] &= open_below if G.data[p] > 0 else open_above
+            j = G.indices[p]
+            if rises[j] | falls[j]:
+                rises[j] &= open_above if G.data[p] > 0 else open_below
+                falls[j] &= open_below if G.data[p] > 0 else open_above
+                left -= not (rises[j] | falls[j])
+    return left
 
 
 @kernel

@@ -5,6 +5,7 @@ A row that is a multiple of a total which an equality names, as in `load == sum(
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.compiled import inlined, kernel
@@ -12,6 +13,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import everything, removable_rows, shared_among
 from dualdecomp.sparse import column_lengths, pick, positions, put, row_lengths, submatrix
+from dualdecomp.threads import run_parts
 
 
 def find(form: Form) -> "ParallelRows | None":
@@ -22,9 +24,12 @@ def find(form: Form) -> "ParallelRows | None":
         _find_totals(G, equalities, column_lengths(form.G) == 1, total_entry)
     has_total = total_entry >= 0
     order = np.concatenate([where(has_total), where(candidates & ~has_total)])
-    table = np.full(2 << order.size.bit_length(), -1, np.int32)
+    keys = np.empty(order.size, np.int64)
+    run_parts(_hash_rows, order.size, G, order, total_entry, keys, size=10 * order.size)
+    near = np.zeros((form.columns, 2), np.int32)
+    far = np.zeros(2 << order.size.bit_length(), np.int32)
     leader, ratio = np.full(form.rows, -1, np.int32), np.empty(form.rows)
-    _match_rows(G, order, total_entry, table, leader, ratio)
+    _match_rows(G, order, total_entry, keys, near, far, leader, ratio)
     merged: Mask = (leader >= 0) & ~has_total
     return ParallelRows(form, merged, leader, ratio, total_entry) if merged.any() else None
 
@@ -109,25 +114,51 @@ def _entry(body: tuple[int, int, int], k: int) -> int:
 
 
 @kernel
-def _match_rows(
-    G: Csr, order: Index, total_entry: Index, table: Index, leader: Index, ratio: Vector
+def _hash_rows(
+    first: int, stop: int, G: Csr, order: Index, total_entry: Index, keys: NDArray[np.int64]
 ) -> None:
-    """Give each row the first row of which it is an exact multiple, through a hash table."""
-    for i in order:
-        body = _body(G, total_entry, i)
-        length, head = body[1], G.data[_entry(body, 0)]
-        key = length
-        for k in range(0, length, 1 + length // 16):  # a sample tells most rows apart
+    for row in range(first, stop):
+        body = _body(G, total_entry, order[row])
+        key, head = body[1], G.data[_entry(body, 0)]
+        for k in range(0, body[1], 1 + body[1] // 16):  # a sample tells most rows apart
             p = _entry(body, k)
-            key = (
-                key * 1_000_003 + G.indices[p] + (np.float64(G.data[p] / head).view(np.int64) >> 9)
-            )
-        slot = ((key ^ key >> 29) * 0x2545F4914F6CDD1D >> 32) & (table.size - 1)
-        for _ in range(32):  # giving up only leaves a row unmerged
-            if table[slot] < 0:
-                table[slot] = i
+            share = np.float64(G.data[p] / head).view(np.int64) >> 9
+            key = key * 1_000_003 + G.indices[p] + share
+        keys[row] = key
+
+
+@kernel
+def _match_rows(
+    G: Csr,
+    order: Index,
+    total_entry: Index,
+    keys: NDArray[np.int64],
+    near: Index,
+    far: Index,
+    leader: Index,
+    ratio: Vector,
+) -> None:
+    """Give each row the first row of which it is an exact multiple.
+
+    Rows are filed by their place in `order`, plus one. Each tries the two slots of its first
+    column, which tend to be in cache, and only then the hash table `far`.
+    """
+    for row in range(order.size):
+        i, key = order[row], keys[row]
+        body = _body(G, total_entry, i)
+        length, head, column = body[1], G.data[_entry(body, 0)], G.indices[_entry(body, 0)]
+        slot = (key ^ key >> 29) * 0x2545F4914F6CDD1D >> 32
+        for probe in range(32):  # giving up only leaves a row unmerged
+            filed = near[column, probe] if probe < 2 else far[(slot + probe) & (far.size - 1)]
+            if not filed:
+                if probe < 2:
+                    near[column, probe] = row + 1
+                else:
+                    far[(slot + probe) & (far.size - 1)] = row + 1
                 break
-            other = _body(G, total_entry, table[slot])
+            if keys[filed - 1] != key:
+                continue
+            other = _body(G, total_entry, order[filed - 1])
             other_head, k = G.data[_entry(other, 0)], 0
             while k < length == other[1]:
                 p, q = _entry(body, k), _entry(other, k)
@@ -135,6 +166,5 @@ def _match_rows(
                     break
                 k += 1
             if k == length:
-                leader[i], ratio[i] = table[slot], head / other_head
+                leader[i], ratio[i] = order[filed - 1], head / other_head
                 break
-            slot = (slot + 1) & (table.size - 1)

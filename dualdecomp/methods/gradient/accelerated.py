@@ -16,6 +16,7 @@ from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
 from dualdecomp.runs import Runs
+from dualdecomp.threads import run_parts
 
 _OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
@@ -25,7 +26,6 @@ _CALL_WORK = 20_000  # what a step costs when Python leads it
 class State(NamedTuple):
     prices: Vector  #: λᵏ
     stepped: Vector  #: λ̂ᵏ
-    before: Vector  #: λ̂ᵏ⁻¹
 
 
 class Rows(NamedTuple):
@@ -41,7 +41,7 @@ class Accelerated(Ascent):
 
     def __init__(self, dual: Dual, prices: Vector) -> None:
         super().__init__(dual, prices)
-        self._state, self._checks = State(prices, prices.copy(), prices.copy()), 0
+        self._state, self._checks = State(prices, prices.copy()), 0
         separable = dual.terms is None and dual.layout.off_diagonal is None
         self._metric_is_a_guess = not dual.form.ranks.all(separable)
 
@@ -72,8 +72,10 @@ class Accelerated(Ascent):
     def _step(self) -> None:
         dual, state, activity = self.dual, self._state, self.evaluation.activity
         origin = self.prices.copy() if self._metric_is_a_guess else None
-        agreement = _gradient_step(state, self._rows, activity)
-        _extrapolate(state, self._rows, dual.form.ranks.sum(agreement))
+        rows, size = activity.size, 4 * activity.size
+        agreement = sum(run_parts(take_step, rows, state, self._rows, activity, size=size))
+        if dual.form.ranks.sum(agreement) < 0:
+            drop_momentum(state)
         self.evaluation = dual.evaluate(self.prices)
         dual.work += 3 * self.prices.size + _CALL_WORK
         if origin is not None:
@@ -109,27 +111,26 @@ class Accelerated(Ascent):
 
 
 @lean_kernel
-def _gradient_step(state: State, rows: Rows, activity: Vector) -> float:
-    """Find λ̂ᵏ, and return the product of that step with the move from λ̂ᵏ⁻¹."""
+def take_step(first: int, stop: int, state: State, rows: Rows, activity: Vector) -> float:
+    """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹."""
     agreement = 0.0
-    for i in range(activity.size):
+    for i in range(np.uint64(first), np.uint64(stop)):
         price, before = state.prices[i], state.stepped[i]
         above = price + rows.step[i] * (activity[i] - rows.upper[i])
         below = price + rows.step[i] * (activity[i] - rows.lower[i])
-        stepped = max(above, 0.0) + min(below, 0.0)
-        state.before[i], state.stepped[i] = before, stepped
+        stepped = state.stepped[i] = max(above, 0.0) + min(below, 0.0)
         agreement += rows.counted[i] * rows.metric[i] * (stepped - price) * (stepped - before)
+        ahead = stepped + (stepped - before)
+        keeps_side = (ahead * stepped > 0) | (rows.lower[i] == rows.upper[i])
+        state.prices[i] = ahead if keeps_side else 0.0
     return agreement
 
 
 @lean_kernel
-def _extrapolate(state: State, rows: Rows, agreement: float) -> None:
-    """Find λᵏ⁺¹."""
-    momentum = 1.0 if agreement >= 0 else 0.0
+def drop_momentum(state: State) -> None:
+    """Take the momentum out of λᵏ⁺¹ again."""
     for i in range(state.prices.size):
-        price = state.stepped[i] + momentum * (state.stepped[i] - state.before[i])
-        keeps_side = (price * state.stepped[i] > 0) | (rows.lower[i] == rows.upper[i])
-        state.prices[i] = price if keeps_side else 0.0
+        state.prices[i] = state.stepped[i]
 
 
 @lean_kernel
@@ -146,7 +147,8 @@ def _run(
     """Step until each row misses by no more than is allowed, for blocks that are all parabolas."""
     taken, misses, value = 0, 1, 0.0
     while misses and taken < steps:
-        _extrapolate(state, rows, _gradient_step(state, rows, activity))
+        if take_step(0, activity.size, state, rows, activity) < 0:
+            drop_momentum(state)
         for j in range(q.size):
             columns.slope[j] = q[j]
         _add_product(transposed, transposed.rows, transposed.columns, state.prices, columns.slope)

@@ -36,11 +36,7 @@ class Ascent(ABC):
         dual, ranks, evaluation = self.dual, self.dual.form.ranks, self.evaluation
         resize = not 1e-3 * self._sized_at < self.error < 0.5
         if resize:
-            x = np.abs(dual.columns.x)
-            # A row whose terms all vanish is measured against what columns usually hold.
-            x += 0.03 * x.sum() / max(x.size, 1) + 1e-100
-            spread = np.sqrt(dual.magnitudes(np.square(x, out=x), squared=True))
-            self.sizes = np.maximum(spread, np.abs(evaluation.activity))
+            self.sizes = np.maximum(dual.term_sizes(), np.abs(evaluation.activity))
         rows = dual.lower, dual.upper, metric, self.sizes, self.counted
         worst, unpaid, paid = _shortfall(self.prices, evaluation.activity, *rows)
         parts = np.array([evaluation.value - paid, dual.constant, unpaid])
