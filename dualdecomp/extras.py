@@ -9,4 +9,5 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ImportError(f'This needs {package}: pip install "dualdecomp[{extra}]"') from error
+        # The name dualdecomp is not ours on PyPI, so the line must not send pip to look for it.
+        raise ImportError(f'This needs the extra "{extra}": pip install {package}') from error

@@ -137,7 +137,7 @@ def test_a_result_plots_its_history():
 
 def test_a_missing_extra_gives_the_line_that_installs_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    with pytest.raises(ImportError, match=r'pip install "dualdecomp\[plot\]"'):
+    with pytest.raises(ImportError, match=r"pip install matplotlib$"):
         explain(cars()[0]).plot()
 
 
