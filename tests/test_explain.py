@@ -3,6 +3,7 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
+import pyomo.kernel as pmo
 import pytest
 
 import dualdecomp
@@ -112,6 +113,46 @@ def test_a_constraint_that_ties_everything_is_named():
     web = (mixing @ cp.vec(power, order="C") <= 9).set_label("web")
     text = words(explain(cp.Problem(problem.objective, [*problem.constraints, web])))
     assert "web ties everything together" in text
+
+
+def test_a_cost_term_that_couples_the_blocks_is_named():
+    model = plants()
+    model.demand.deactivate()
+    model.cost.expr -= pyo.log(sum(model.plant[:].output[0]))
+    assert "Only a term of the objective ties" in words(explain(model))
+
+
+def test_a_constraint_inside_the_blocks_is_not_blamed_for_tying_them():
+    x = cp.Variable((30, 3))
+    gain = cp.sum(cp.log(x)) - cp.square(cp.sum(x[:, 1]))
+    rows = [cp.sum(x, axis=1) == 1, cp.norm(x[:, 0]) <= 1]
+    assert "constraints[0] ties" not in words(explain(cp.Problem(cp.Maximize(gain), rows)))
+
+
+def test_rows_without_names_go_by_their_matrix():
+    assert "G: 1 row with a price" in words(
+        explain(dualdecomp.Problem(H=1, G=[[1, 1]], row_upper=1))
+    )
+
+
+def test_an_index_with_brackets_does_not_split_a_pyomo_constraint():
+    model = pyo.ConcreteModel()
+
+    @model.Block(["a", "b]", "c[d"])
+    def site(block, _):
+        block.x = pyo.Var([0, 1])
+        block.need = pyo.Constraint(expr=block.x[0] + block.x[1] >= 1)
+
+    model.cost = pyo.Objective(expr=sum(x**2 for x in model.site[:].x[:]))
+    assert "3 rows of site[*].need." in words(explain(model))
+
+
+def test_a_kernel_model_is_explained():
+    model = pmo.block()
+    model.x = pmo.variable_list(pmo.variable() for _ in range(8))
+    model.total = pmo.constraint_list([pmo.constraint(sum(model.x) == 1)])
+    model.cost = pmo.objective(sum(x**2 for x in model.x))
+    assert "total: 1 row with a price" in words(explain(model))
 
 
 def test_names_stay_text():

@@ -14,9 +14,14 @@ def read(model: Any) -> Reading:
 
     def family(member: Any) -> str:
         """Turn `car[3].power[7]` into `car[*].power`."""
+        if not hasattr(member, "parent_component"):  # it is of a kernel model
+            return re.sub(r"\[[^\[\]]*\]", "[*]", member.name).removesuffix("[*]")
         component = member.parent_component()
         if id(component) not in known:
-            known[id(component)] = re.sub(r"\[[^\[\]]*\](?=\.)", "[*]", component.name)
+            name, block = component.local_name, component.parent_block()
+            if block is not None and block.parent_block() is not None:
+                name = f"{family(block)}{'[*]' * block.parent_component().is_indexed()}.{name}"
+            known[id(component)] = name
         return known[id(component)]
 
     terms = [f"a term of {family(owner)}" for _, owner in labels.terms]

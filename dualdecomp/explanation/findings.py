@@ -63,15 +63,21 @@ def _blocks(reading: Reading, plan: Plan) -> Iterator[str]:
         yield f"Inside them: {counted(local.size, 'row')} of {names}."
 
 
+def _row_names(reading: Reading, origin: Index) -> np.ndarray:
+    """Presolve adds a row only for the argument of a cost term, such as the sum in log(sum(x))."""
+    names = [reading.constraints[i] if i >= 0 else "a term of the objective" for i in origin]
+    return np.array(names, dtype=object)
+
+
 def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
     G, block = plan.presolved.form.G, plan.split.column_block
-    rows = where((plan.split.row_block == COUPLING) & (plan.origins.rows >= 0))
+    rows = where(plan.split.row_block == COUPLING)
     touched = submatrix(G, rows).astype(bool)
     touched.indices = block[touched.indices]
     touched.has_canonical_format = touched.has_sorted_indices = False
     touched.sum_duplicates()
     reach = np.diff(touched.indptr)
-    names = np.array([reading.constraints[i] for i in plan.origins.rows[rows]], dtype=object)
+    names = _row_names(reading, plan.origins.rows[rows])
     common = Counter(names).most_common()
     for name, count in common[:_SHOWN]:
         blocks = _span(reach[names == name], "block")
@@ -85,7 +91,12 @@ def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
 def _decomposes(split: Split) -> bool:
     columns, coupling = split.column_block.size, np.count_nonzero(split.row_block == COUPLING)
     few = 2 * coupling <= split.row_block.size or 4 * coupling <= columns
-    return bool(split.blocks > 1 and few and np.bincount(split.column_block).max() <= 0.6 * columns)
+    return bool(few) and _has_small_blocks(split)
+
+
+def _has_small_blocks(split: Split) -> bool:
+    block = split.column_block
+    return bool(split.blocks > 1 and np.bincount(block).max() <= 0.6 * block.size)
 
 
 def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
@@ -101,17 +112,20 @@ def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
             f"The objective's quadratic term in {names} ties {tied.size:,} variables together. "
             "If it is a diagonal plus a few factors, write those as sum_squares(factors @ x)."
         )
-    elif culprit := _culprit(reading, form, origins.rows):
+    elif culprit := _culprit(_row_names(reading, origins.rows), form, plan.split):
         yield f"{culprit} ties everything together: without it the model would fall apart."
     yield "This model has little to decompose, so a general solver may be as fast."
 
 
-def _culprit(reading: Reading, form: Form, origin: Index) -> str | None:
-    names = np.array([reading.constraints[i] if i >= 0 else "" for i in origin], dtype=object)
+def _culprit(names: np.ndarray, form: Form, split: Split) -> str | None:
+    """Find a constraint without which the form decomposes. One inside small blocks ties nothing."""
     common = Counter(names).most_common(20)
+    suspects = set(names[split.row_block == COUPLING] if _has_small_blocks(split) else names)
     linear = np.arange(form.rows) < form.linear_rows
     cone_of = np.repeat(np.arange(form.cones.kind.size), np.diff(form.cones.start))
     for name, _ in reversed(common if len(common) > 1 else []):
+        if name not in suspects:
+            continue
         rows = where(names != name)
         cones, sizes = np.unique(cone_of[(names != name)[~linear]], return_counts=True)
         start = np.append(0, sizes.cumsum()).astype(np.int32)
@@ -121,7 +135,7 @@ def _culprit(reading: Reading, form: Form, origin: Index) -> str | None:
             row_upper=form.row_upper[rows],
             cones=form.cones._replace(kind=form.cones.kind[cones], start=start),
         )
-        if name and _decomposes(find_split(rest)):
+        if _decomposes(find_split(rest)):
             return str(name)
     return None
 

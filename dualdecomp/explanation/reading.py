@@ -20,10 +20,11 @@ class Reading(NamedTuple):
 
 def read_arrays(form: Form, labels: Labels) -> Reading:
     variables = [without_subscript(labels.column(j)) for j in range(form.columns)]
-    constraints = [without_subscript(labels.row(i)) for i in range(form.rows)]
+    rows = map(labels.row, range(form.rows))
+    constraints = ["G" if re.fullmatch(r"row \d+", row) else without_subscript(row) for row in rows]
     return Reading(form, labels, variables, constraints)
 
 
 def without_subscript(name: str) -> str:
-    """Turn `power[3, 7]` into `power`, and `row 12` into `row`. `constraints[3]` is a name."""
-    return re.sub(r"(?<!^constraints)(?<! of constraints)\[[^\[\]]*\]$|(?<=^row) \d+$", "", name)
+    """Turn `power[3, 7]` into `power`. `constraints[3]` is a name."""
+    return re.sub(r"(?<!^constraints)(?<! of constraints)\[[^\[\]]*\]$", "", name)
