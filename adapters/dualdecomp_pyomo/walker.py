@@ -165,8 +165,10 @@ class Walker:
                     linear[key] = linear.get(key, 0.0) + factor
             elif held[key] is None:
                 raise TermError(variable, "is fixed but has no value. Give it one, or unfix it.")
+            elif math.isnan(number := float(held[key])):
+                raise TermError(variable, "is fixed at NaN. Give it a number, or unfix it.")
             else:
-                total.add_constant(factor * float(held[key]))
+                total.add_constant(factor * number)
         pending += reversed(later)
 
     def _add_operation(
@@ -232,6 +234,8 @@ class Walker:
         self._reads.append(key)
         if (number := self._inputs.numbers[key]) is None:
             raise TermError(leaf, "has no numerical value. Give it one.")
+        if math.isnan(number):
+            raise TermError(leaf, "is NaN. Replace it by a finite number.")
         return number
 
     def _content(self, named: Any) -> Any:
