@@ -92,7 +92,8 @@ def solve(problem: Problem, **options: Any) -> Result:
 def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> Options:
     """Check the arguments of a function of the direct interface."""
     if not isinstance(problem, Problem):
-        raise ModelError(f"{caller} takes a dualdecomp.Problem, not a {type(problem).__name__}.")
+        kind = f"{type(problem).__module__.partition('.')[0]}.{type(problem).__name__}"
+        raise ModelError(f"{caller} takes a dualdecomp.Problem, made from arrays, not a {kind}.")
     if options.get("blocks") is not None:
         options = options | {"blocks": _block_labels(options["blocks"], problem)}
     return parse_options(options)
@@ -100,11 +101,15 @@ def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> O
 
 def _numbers(name: str, given: Any) -> Any:
     try:
-        if not np.iscomplexobj(given):
-            return given if issparse(given) else np.asarray(given, np.float64)
-    except (TypeError, ValueError):
+        values = given if issparse(given) else np.asarray(given)
+        # NumPy would turn None into NaN, and use what lies under a mask.
+        has_gaps = np.ma.is_masked(given) or (values.dtype == object and None in values)
+        if not (has_gaps or np.iscomplexobj(values)):
+            return values if issparse(values) else np.asarray(values, np.float64)
+    except (TypeError, ValueError, OverflowError):
         pass
-    raise ModelError(f"{name} must be an array of real numbers.")
+    free = " Use -np.inf or np.inf for no limit." if name.endswith(("lower", "upper")) else ""
+    raise ModelError(f"{name} must be an array of real numbers, with none missing.{free}")
 
 
 def _count_columns(**arrays: Any) -> int:
@@ -127,7 +132,7 @@ def _vector(name: str, given: ArrayLike, size: int) -> Vector:
 def _matrix(name: str, given: Any, columns: int) -> csr_array:
     shape = given if isinstance(given, tuple) else given.shape
     if len(shape) != 2 or shape[1] != columns:
-        raise ModelError(f"{name} has the shape {shape}; it needs {columns} columns.")
+        raise ModelError(f"{name} has the shape {shape}; it needs (rows, {columns}).")
     return canonical(given)
 
 

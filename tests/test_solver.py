@@ -239,7 +239,10 @@ def test_the_smallest_problems_solve(data, x, value):
         ({"row_lower": np.inf}, "demand fits its bounds"),
         ({"H": [[1, 3], [3, 1]]}, "not convex"),
         ({"H": [[1, 1], [0, 1]]}, "not symmetric"),
-        ({"G": [[1, 1, 1]]}, "needs 2 columns"),
+        ({"G": [[1, 1, 1]]}, r"needs \(rows, 2\)"),
+        ({"G": [1, 1]}, r"needs \(rows, 2\)"),
+        ({"upper": [1, None]}, "upper .* np.inf for no limit"),
+        ({"q": np.ma.array([1, 2], mask=[0, 1])}, "q .* none missing"),
         ({"upper": "many"}, "real numbers"),
     ],
 )
