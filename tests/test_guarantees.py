@@ -123,3 +123,9 @@ def test_a_failed_assumption_is_named(changes, slater, message):
 def test_bad_arguments_are_refused(eps, algorithm):
     with pytest.raises(OptionError):
         guarantee(random_problem(1), eps, algorithm=algorithm, slater=np.zeros(4))
+
+
+def test_a_counted_run_has_its_certified_point_in_its_history():
+    result = guarantee(Problem(H=1, q=[-4, -4], G=[[1, 1]], row_upper=3), 0.1).run()
+    (line,) = result.history
+    assert (line.iteration, line.gap) == (result.total_iterations, result.certificate.gap)

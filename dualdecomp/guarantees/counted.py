@@ -23,7 +23,7 @@ from dualdecomp.methods.stated.method import ALGORITHMS
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
 from dualdecomp.report import summary
-from dualdecomp.result import Interrupted, Iterate, Result, Status
+from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status
 from dualdecomp.threads import available_cores
 
 _ADVICE = {
@@ -115,6 +115,8 @@ class CountedRun:
             gap = max(math.nextafter(objective - self._lower_bound, math.inf), 0.0)
             certificate = replace(certificate, lower_bound=self._lower_bound, gap=gap)
         status = Status.OPTIMAL if error <= Options.tol else Status.ITERATION_LIMIT
+        seconds = clock.seconds()
+        reached = objective, certificate.gap, certificate.violation, sum(seconds.values())
         result = CountedResult(
             status=Status.INTERRUPTED if interrupted else status,
             x=point.x,
@@ -124,7 +126,8 @@ class CountedRun:
             certificate=certificate,
             structure=all_priced(self._blocks, np.size(point.y)),
             iterations={self._algorithm: state.k},
-            seconds=clock.seconds(),
+            seconds=seconds,
+            history=(Progress(state.k, self._algorithm, *reached),),
         )
         if interrupted:
             raise Interrupted(result)
