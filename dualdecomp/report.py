@@ -8,8 +8,8 @@ from dualdecomp.result import Progress, Result, Status, Structure
 PROGRESS_HEADING = f"{'step':>8} {'method':<7}{'objective':>16}{'gap':>10}{'violation':>11}{'s':>8}"
 
 _NEXT_STEP = {
-    Status.INFEASIBLE: "No point meets all constraints. Relax one of those in conflict; "
-    "dualdecomp.explain(model) names them.",
+    Status.INFEASIBLE: "No point meets all constraints. Relax one of those in result.conflict; "
+    "dualdecomp.explain(model, result) names them.",
     Status.UNBOUNDED: "The objective improves without end. Bound a variable that moves along "
     "result.ray, or check the signs of the costs.",
     Status.ITERATION_LIMIT: "This is the best point so far. Raise max_iters, or use it if its gap "
