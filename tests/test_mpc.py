@@ -1,6 +1,7 @@
 """The controller against LQR, against the same MPC in CVXPY, and in trouble."""
 
 import copy
+import itertools
 import pickle
 from pathlib import Path
 
@@ -329,3 +330,22 @@ def test_tables_and_plots_show_the_run():
     assert {line.get_ydata()[0] for line in panels["speed"].lines[2:]} == {-0.5, 0.5}
     assert "price of speed" in panels
     plt.close(figure)
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_a_conflict_that_fades_along_free_states_is_proved(soft):
+    net = mpc.Network()
+    tanks = [net.add(f"tank{i}", A=0.9, B=0.5 if i else 1) for i in range(8)]
+    for left, right in itertools.pairwise(tanks):
+        net.couple(source=left, target=right, A=0.01)
+        net.couple(source=right, target=left, A=0.01)
+        if soft:
+            right.limit(x0=(-1, 1))
+            right.soften(x0=1)
+    for tank in tanks:
+        tank.limit(u0=(-0.01, 0.01))
+    terminal = mpc.Terminal(cost="stage", states={"tank0": {"x0": (-0.01, 0.01)}})
+    step = mpc.Controller(net, 8, terminal=terminal).step(np.full(8, 2.0))
+    assert step.status is Status.INFEASIBLE
+    assert step.conflict[0] == "terminal limit on tank0.x0 (upper limit)"
+    assert step.u[0] == pytest.approx(-0.01, abs=1e-5)

@@ -10,15 +10,17 @@ import numpy as np
 
 from dualdecomp.certificate.certifier import Assessment, Certifier
 from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.methods.method import Method
 from dualdecomp.mpc.active_set import Condensed
+from dualdecomp.mpc.conflict import cancelling_free_states, limits_in
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.quasi_newton import Decomposed
 from dualdecomp.options import Options
-from dualdecomp.result import Certificate, Result, Status
+from dualdecomp.result import Certificate, Status
 from dualdecomp.solver import Memory, solve_form
 
 
@@ -122,20 +124,16 @@ class Planner:
                 f"The cost falls without end along {along}. Give it a limit or a weight."
             )
         point = Point(result.x, result.multipliers, result.bound_multipliers)
-        conflict = self._conflict(result) if result.status is Status.INFEASIBLE else ()
-        return Answer(result.status, point, result.objective, result.certificate, conflict)
-
-    def _conflict(self, result: Result) -> tuple[str, ...]:
-        """Name the limits in the proof of infeasibility. The dynamics always take part."""
-        horizon, z = self._horizon, result.bound_multipliers
-        rows = np.setdiff1d(np.array(result.conflict, int), horizon.dynamics)
-        columns = np.flatnonzero(np.abs(z) > 1e-6 * np.abs(z).max())
-        columns = columns[columns >= horizon.width]
-        limits = [(horizon.row(i), result.multipliers[i]) for i in rows]
-        limits += [(horizon.column(int(j)), z[j]) for j in columns]
-        return tuple(
-            f"{label} ({'upper' if price > 0 else 'lower'} limit)" for label, price in limits
-        )
+        answer = Answer(result.status, point, result.objective, result.certificate)
+        if result.status is Status.INFEASIBLE:
+            return answer._replace(conflict=limits_in(self._horizon, result))
+        if result.status is Status.STALLED:
+            mended = point._replace(y=cancelling_free_states(self._horizon, form, point.y))
+            proof = diagnose(form, self._matrices.curvature, mended, None)
+            if proof and proof.status is Status.INFEASIBLE:
+                facts = replace(result.certificate, assumptions=proof.assumptions, gap=math.inf)
+                return Answer(proof.status, point, math.inf, facts, limits_in(self._horizon, proof))
+        return answer
 
 
 def _answer(status: Status, found: Assessment) -> Answer:
