@@ -1,10 +1,13 @@
 """The controller across ranks, against the one in a single process."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import distributed_models as models
 from dualdecomp import ModelError, OptionError, Status, mpc
+from dualdecomp.distributed.rounds import Rounds
 from dualdecomp.distributed.team import Tag
 from dualdecomp_models import traffic_ring
 from networks import carts, random_network
@@ -153,3 +156,20 @@ def test_a_fault_on_one_rank_reaches_all_and_changes_nothing():
     ):
         assert text in error
     assert first + second == pytest.approx(0.5, abs=1e-5)
+
+
+def test_a_cost_without_a_floor_is_refused_after_few_iterations(monkeypatch):
+    net, begun, begin = mpc.Network(), itertools.count(), Rounds._begin
+    for name in "ab":
+        net.add(name, A=0.5, B=1, Q=0, R=0)
+
+    def counted(self):
+        assert next(begun) < 20_000
+        begin(self)
+
+    def run(comm):
+        settings = {"terminal": mpc.Terminal(cost="stage"), "price": {"b": {"u0": 1}}}
+        mpc.Controller(net, 3, comm=comm, **settings).step([0, 0])
+
+    monkeypatch.setattr(Rounds, "_begin", counted)
+    assert all("falls without end" in str(error) for error in on_ranks(2, run, catch=True))

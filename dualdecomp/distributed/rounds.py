@@ -36,6 +36,7 @@ class Rounds(Accelerated):
         while True:
             if self.is_fresh:
                 self._begin()
+                self.dual.work += _STEP_WORK  # a proximal loop may do nothing but begin
                 self._length, taken = 1, taken + 1
             else:
                 taken += self._round(min(steps - taken, self._length))
