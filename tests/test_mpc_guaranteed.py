@@ -206,3 +206,10 @@ def test_a_terminal_polyhedron_binds_the_plan():
     cost, _, u, _ = textbook(plain, plain.Q, 10, [0.4, 0, 0, 0], limits)
     step = controller.step([0.4, 0, 0, 0])
     assert step.cost == pytest.approx(cost) and step.plan.u == pytest.approx(u, abs=1e-5)
+
+
+@pytest.mark.parametrize("cost", [1e2, 1e10, 1e15])
+def test_a_huge_terminal_cost_does_not_hide_a_state_that_never_moves(cost):
+    net = mpc.Network()
+    net.add("tank", A=np.diag([1, 0.5]), B=[0, 1])
+    assert not mpc.Controller(net, 5, terminal=mpc.Terminal(cost=cost)).guarantees.stability

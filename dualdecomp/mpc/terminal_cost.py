@@ -71,9 +71,11 @@ def falls(model: Model, P: csr_array, K: csr_array | None = None) -> bool:
     """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK ⪯ 0, up to rounding. K defaults to the best gain."""
     if (K := best_gain(model, P) if K is None else K) is None:
         return False
-    closed = model.A + model.B @ K
+    closed, weights = model.A + model.B @ K, model.Q.diagonal()
     fall = P - closed.T @ P @ closed - model.Q - K.T @ model.R @ K
-    rounding = sp.diags_array(1e-9 * P.diagonal() + 1e-100)
+    # Beside a huge P, the room for rounding would excuse a cost that does not fall at all.
+    room = np.minimum(1e-9 * P.diagonal(), np.where(weights > 0, 1e-3 * weights, np.inf))
+    rounding = sp.diags_array(room + 1e-100)
     return is_definite(canonical((fall + fall.T) / 2 + rounding))
 
 
