@@ -173,3 +173,16 @@ def test_a_cost_without_a_floor_is_refused_after_few_iterations(monkeypatch):
 
     monkeypatch.setattr(Rounds, "_begin", counted)
     assert all("falls without end" in str(error) for error in on_ranks(2, run, catch=True))
+
+
+def test_ranks_must_have_the_same_series_and_noise_but_in_any_order():
+    def run(comm):
+        controller, own = mpc.Controller(carts(2)[0], 4, comm=comm), f"cart{comm.rank}"
+        prices = {f"cart{i}": {"force": [1 + i, 0]} for i in (comm.rank, 1 - comm.rank)}
+        with pytest.raises(ModelError, match="prices or limits differ"):
+            controller.update(price={own: {"force": [1, 0]}})
+        controller.update(price=prices)
+        with pytest.raises(ModelError, match="plant's states differ"):
+            controller.simulate({}, 2, disturbance={own: {"speed": 0.01}})
+
+    on_ranks(2, run)

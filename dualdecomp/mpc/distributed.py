@@ -61,6 +61,8 @@ class DistributedController(Controller):
             signals = self._model.signals
             if last_input is not None:
                 last_input = self._read_own(last_input, signals.inputs, "The last input")
+            if self._gathers:  # else each rank would return a run that never took place
+                self._compare("simulated plant's states", x)
             state = self._read_own(x, signals.states, "The measurement")
             return super().step(state, last_input=last_input)
 
@@ -150,9 +152,10 @@ class DistributedController(Controller):
 
     def _compare_data(self) -> None:
         schedule, form = self._outlook.schedule, self._outlook.form
-        limits = form.row_lower, form.row_upper
+        order = np.argsort(schedule.moving)  # the order within a dictionary does not matter
+        series = schedule.moving[order], schedule.table[:, order], schedule.final
         self._compare(
-            "references, forecasts, prices or limits", schedule.table, schedule.final, *limits
+            "references, forecasts, prices or limits", *series, form.row_lower, form.row_upper
         )
 
     def _compare(self, what: str, *arrays: Any) -> None:
@@ -162,6 +165,6 @@ class DistributedController(Controller):
         allowed = [1e-12 * np.abs(part).sum() for part in terms]
         if (np.abs(np.subtract(sums, self._region.team.first(sums))) > allowed).any():
             raise ModelError(
-                f"The {what} differ from those of rank 0. Describe the whole network, in the same "
-                "way, on every rank."
+                f"The {what} differ from those of rank 0. Give every rank the whole network, with "
+                "the same data and the same random seeds."
             )
