@@ -1,6 +1,7 @@
 """The controller across ranks, against the one in a single process."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import distributed_models as models
 from dualdecomp import ModelError, OptionError, Status, mpc
 from dualdecomp.distributed.rounds import Rounds
 from dualdecomp.distributed.team import Tag
+from dualdecomp.mpc.distributed import DistributedController
 from dualdecomp_models import traffic_ring
 from networks import carts, random_network
 from threaded_ranks import on_ranks, teams
@@ -186,3 +188,26 @@ def test_ranks_must_have_the_same_series_and_noise_but_in_any_order():
             controller.simulate({}, 2, disturbance={own: {"speed": 0.01}})
 
     on_ranks(2, run)
+
+
+@pytest.mark.parametrize(("extra", "feasible"), [(1.0, True), (-1e-9, False)])
+def test_rank_0_cannot_replace_a_safe_plan_by_a_worse_one(monkeypatch, extra, feasible):
+    ring, safely = traffic_ring.build(4), DistributedController._safely
+
+    def stalled(self, *arguments):
+        self.safe = safely(self, *arguments)._replace(status=Status.STALLED)
+        return self.safe
+
+    def worse(self, *_):
+        proof = replace(self.safe.certificate, feasible=feasible)
+        return self.safe._replace(
+            status=Status.OPTIMAL, cost=self.safe.cost + extra, certificate=proof
+        )
+
+    def run(comm):
+        controller = mpc.Controller(ring.network, comm=comm, **ring.settings)
+        return controller.step(ring.scenario["x0"]).cost == controller.safe.cost
+
+    monkeypatch.setattr(DistributedController, "_safely", stalled)
+    monkeypatch.setattr(DistributedController, "_solve_centrally", worse)
+    assert all(on_ranks(2, run))

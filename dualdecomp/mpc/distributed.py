@@ -104,7 +104,8 @@ class DistributedController(Controller):
         answer = self._safely(scheme, form, budget) if scheme else self._plainly(form, budget)
         if answer is None or answer.status is Status.STALLED:
             central = self._solve_centrally(form, budget)
-            if answer is None or central.status is Status.OPTIMAL:
+            # A plan that is within tol of the best may still cost more, or pass a limit.
+            if answer is None or (central.certificate.feasible and central.cost <= answer.cost):
                 answer = central
         point = region.whole(answer.point)
         if answer.status is not Status.INFEASIBLE:
