@@ -11,6 +11,7 @@ from dualdecomp import ModelError, OptionError, Status, mpc
 from dualdecomp.distributed.rounds import Rounds
 from dualdecomp.distributed.team import Tag
 from dualdecomp.mpc.distributed import DistributedController
+from dualdecomp.mpc.export import exported
 from dualdecomp_models import traffic_ring
 from networks import carts, random_network
 from threaded_ranks import on_ranks, teams
@@ -211,3 +212,14 @@ def test_rank_0_cannot_replace_a_safe_plan_by_a_worse_one(monkeypatch, extra, fe
     monkeypatch.setattr(DistributedController, "_safely", stalled)
     monkeypatch.setattr(DistributedController, "_solve_centrally", worse)
     assert all(on_ranks(2, run))
+
+
+def test_an_export_asks_for_the_inputs_of_other_ranks():
+    def run(comm):
+        controller = mpc.Controller(carts(2)[0], 4, comm=comm)
+        controller.step(np.zeros(4))
+        with pytest.raises(ModelError, match="last_input"):
+            exported(controller, np.zeros(4), None)
+        exported(controller, np.zeros(4), np.zeros(2))
+
+    on_ranks(2, run)

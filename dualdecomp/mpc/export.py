@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dualdecomp.arrays import dot
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
@@ -15,6 +17,8 @@ def exported(controller: Controller, x: Any, last_input: Any) -> tuple[Horizon, 
     if not isinstance(controller, Controller):
         raise ModelError(f"Expected an mpc.Controller, not {type(controller).__name__}.")
     horizon, outlook, form = controller._problem(x, last_input)
+    if np.isnan(form.lower[: horizon.planned]).any():
+        raise ModelError("This rank does not know the others' last inputs. Give all as last_input.")
     origin = outlook.origin.ravel()
     slope, rows = form.H @ origin, form.G @ origin
     return horizon, replace(
