@@ -9,6 +9,7 @@ import control
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.signal import cont2discrete
@@ -349,3 +350,9 @@ def test_a_conflict_that_fades_along_free_states_is_proved(soft):
     assert step.status is Status.INFEASIBLE
     assert step.conflict[0] == "terminal limit on tank0.x0 (upper limit)"
     assert step.u[0] == pytest.approx(-0.01, abs=1e-5)
+
+
+def test_a_labelled_series_is_read_by_name():
+    controller = mpc.Controller(carts(2)[0], 3)
+    x = {"cart0": pd.Series({"speed": 0.1, "position": 0.2}), "cart1": pd.Series([0.3, 0.4])}
+    assert controller.step(x).plan.x[0] == pytest.approx([0.2, 0.1, 0.3, 0.4])

@@ -79,6 +79,8 @@ class Signals:
         kind = "state" if among is self.states else "input"
         for subsystem, values in given.items():
             own = self.of(subsystem, among)
+            if hasattr(values, "keys") and own.keys() & set(values.keys()):  # a labelled Series
+                values = dict(values)
             if isinstance(values, Mapping):
                 own = {signal: find(signal, own, kind, repr(subsystem)) for signal in values}
                 values = list(values.values())
