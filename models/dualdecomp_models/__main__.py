@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if given.seed < 0:
         parser.error("--seed must be 0 or more")
     if given.plot and importlib.util.find_spec("matplotlib") is None:
-        parser.error('--plot needs Matplotlib: pip install "dualdecomp[plot]"')
+        parser.error("--plot needs Matplotlib: pip install matplotlib")
 
     module = importlib.import_module(f"dualdecomp_models.{given.name}")
     size = {} if given.size is None else {"size": given.size}
