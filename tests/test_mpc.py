@@ -356,3 +356,17 @@ def test_a_labelled_series_is_read_by_name():
     controller = mpc.Controller(carts(2)[0], 3)
     x = {"cart0": pd.Series({"speed": 0.1, "position": 0.2}), "cart1": pd.Series([0.3, 0.4])}
     assert controller.step(x).plan.x[0] == pytest.approx([0.2, 0.1, 0.3, 0.4])
+
+
+def test_the_riccati_cost_stays_convex_where_states_cost_nothing():
+    for seed in range(30):
+        rng, net = np.random.default_rng(seed), mpc.Network()
+        dynamics = 0.3 * rng.normal(size=(4, 4))
+        dynamics[:2, 2:] = 0  # the last two states act on nothing that has a weight
+        drive, weights = rng.normal(size=(4, 2)), np.diag([1.0, 2, 0, 0])
+        net.add("plant", A=dynamics, B=drive, Q=weights)
+        K, P, _ = control.dlqr(dynamics, drive, weights, np.eye(2))
+        for cost in ("lqr", P):
+            step = mpc.Controller(net, 3, terminal=mpc.Terminal(cost=cost)).step(np.ones(4))
+            assert step.status is Status.OPTIMAL
+            assert step.u == pytest.approx(-K.sum(axis=1), abs=1e-6)

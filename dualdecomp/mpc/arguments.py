@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 
 from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
+from dualdecomp.mpc.matrices import semidefinite
 
 Item = TypeVar("Item")
 
@@ -41,8 +42,11 @@ def matrix(value: Any, rows: int, columns: int | None, what: str) -> Vector:
     return array
 
 
-def weight(value: Any, names: tuple[str, ...], what: str) -> Vector:
-    """Read a number, a diagonal or a matrix as a positive semidefinite weight on `names`."""
+def weight(value: Any, names: tuple[str, ...], what: str, *, computed: bool = False) -> Vector:
+    """Read a number, a diagonal or a matrix as a positive semidefinite weight on `names`.
+
+    A `computed` matrix, such as a Riccati cost, may carry the rounding of its largest entries.
+    """
     array, size = numbers(value, what), len(names)
     if array.shape in ((), (size,)):
         array = np.eye(size) * array
@@ -61,6 +65,8 @@ def weight(value: Any, names: tuple[str, ...], what: str) -> Vector:
     scale = np.sqrt(np.where(array.diagonal() == 0, 1, np.abs(array.diagonal())))
     values, vectors = np.linalg.eigh(array / np.outer(scale, scale))
     if values[0] < -1e-12:
+        if computed and np.linalg.eigvalsh(array)[0] >= -1e-13 * np.abs(array).max():
+            return semidefinite(array)
         raise ModelError(
             f"{what} is indefinite: it rewards an error in "
             f"{names[np.abs(vectors[:, 0]).argmax()]!r}. Give a positive semidefinite weight."

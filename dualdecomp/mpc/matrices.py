@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from dualdecomp.arrays import Index, Vector, canonical
+from dualdecomp.arrays import EPSILON, Index, Vector, canonical
 
 DENSE_LIMIT = 600  #: the most signals that we ever put into one dense block
 
@@ -109,3 +109,11 @@ def triangular_factors(symmetric: csr_array, order: str) -> Any:
 def is_definite(symmetric: csr_array) -> bool:
     """Tell whether a matrix is positive definite by more than rounding."""
     return triangular_factors(symmetric, "MMD_AT_PLUS_A") is not None
+
+
+def semidefinite(P: Vector) -> Vector:
+    """Take out the negative curvature that rounding leaves where a state costs nothing."""
+    scale = np.sqrt(np.maximum(P.diagonal(), EPSILON * np.abs(P).max() or 1.0))
+    values, vectors = np.linalg.eigh(P / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return P if values[0] >= 0 else root @ root.T

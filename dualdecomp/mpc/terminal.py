@@ -101,14 +101,13 @@ def _cost(model: Model, cost: Any) -> csr_array:
         return model.Q if cost == "stage" else _computed_cost(model, cost)
     signals = model.signals
     if not isinstance(cost, Mapping):
-        return canonical(
-            weight(cost, tuple(map(signals.label, signals.states)), "The terminal cost")
-        )
+        labels = tuple(map(signals.label, signals.states))
+        return canonical(weight(cost, labels, "The terminal cost", computed=True))
     states = {name: signals.of(name, signals.states) for name in (*cost, *signals.index)}
     if missing := [name for name in states if name not in cost]:
         raise ModelError(f"The terminal cost has no weight for {missing[0]!r}. Give one for each.")
     weights = (
-        weight(cost[name], tuple(states[name]), f"The terminal cost of {name!r}")
+        weight(cost[name], tuple(states[name]), f"The terminal cost of {name!r}", computed=True)
         for name in signals.index
     )
     return sp.block_diag(list(weights))

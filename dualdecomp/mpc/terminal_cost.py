@@ -18,6 +18,7 @@ from dualdecomp.mpc.matrices import (
     diagonal_blocks,
     grouped,
     is_definite,
+    semidefinite,
 )
 from dualdecomp.mpc.model import Model
 
@@ -113,7 +114,7 @@ def _riccati(A: Vector, B: Vector, Q: Vector, R: Vector) -> Vector | None:
         stable = np.abs(np.linalg.eigvals(A + B @ K)).max() < _STABLE
     except ValueError:  # LinAlgError is one
         return None
-    return np.asarray(P + P.T) / 2 if stable else None
+    return semidefinite((P + P.T) / 2) if stable else None
 
 
 def _plant(model: Model) -> csr_array:
