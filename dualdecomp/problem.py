@@ -163,9 +163,13 @@ def _check_symmetry(H: csr_array, labels: ListedLabels) -> None:
 
 
 def _names(name: str, given: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
-    if given is not None and len(given) != size:
-        raise ModelError(f"{name} has {len(given)} entries; it needs {size}.")
-    return None if given is None else tuple(map(str, given))
+    if given is None:
+        return None
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ModelError(f"{name} is a {type(given).__name__}; it needs a list of {size} names.")
+    if len(names := tuple(map(str, given))) != size:
+        raise ModelError(f"{name} has {len(names)} entries; it needs {size}.")
+    return names
 
 
 def _block_labels(blocks: Any, problem: Problem) -> Index:
@@ -175,7 +179,10 @@ def _block_labels(blocks: Any, problem: Problem) -> Index:
         raise OptionError(f"The option blocks is a {type(blocks).__name__}. {advice}")
     label = np.full(columns, -1, np.int32)
     for number, block in enumerate(blocks):
-        members = np.asarray(block)
+        try:
+            members = np.asarray(block)
+        except ValueError:  # it is ragged
+            members = np.zeros(0)
         if members.ndim != 1 or members.dtype.kind not in "iu" or not members.size:
             raise OptionError(f"blocks[{number}] is not a list of whole numbers. {advice}")
         if members.min() < 0 or members.max() >= columns:

@@ -32,7 +32,7 @@ def describe_structure(structure: Structure) -> str:
     coupling = counted(structure.coupling_rows.size, "coupling row")
     lines = [f"structure    {blocks}, {local}, {coupling}"]
     if structure.presolve:
-        steps = ", ".join(f"{count:,} {name}" for name, count in structure.presolve.items())
+        steps = ", ".join(f"{name}: {count:,}" for name, count in structure.presolve.items())
         lines.append(f"presolve     {steps}")
     return "\n".join(lines)
 

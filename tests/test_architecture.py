@@ -2,16 +2,18 @@
 
 import ast
 import dataclasses
+import dis
 import enum
 import importlib
 import inspect
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 
 import pytest
 
-from dualdecomp.options import Options
+from dualdecomp.options import _ACROSS_RANKS, Options
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ["dualdecomp", "dualdecomp.mpc", "dualdecomp_cvxpy", "dualdecomp_pyomo"]
@@ -90,11 +92,24 @@ def describe(name, thing):
         yield from (
             f"{name}.{field}" for field in inspect.get_annotations(thing) if field[0] != "_"
         )
-        for member, value in vars(thing).items():
-            if not member.startswith("_") and inspect.isfunction(value):
-                yield f"{name}.{member}{signature(value)}"
-            elif not member.startswith("_") and isinstance(value, property):
-                yield f"{name}.{member}"
+        for base in thing.__mro__:
+            if base.__module__.startswith("dualdecomp"):
+                yield from members(name, base)
+
+
+def members(name, kind):
+    for member, value in vars(kind).items():
+        if member == "__init__" and not dataclasses.is_dataclass(kind):
+            yield from (f"{name}.{attribute}" for attribute in attributes_set_by(value))
+        elif not member.startswith("_") and inspect.isfunction(value):
+            yield f"{name}.{member}{signature(value)}"
+        elif not member.startswith("_") and isinstance(value, property | cached_property):
+            yield f"{name}.{member}"
+
+
+def attributes_set_by(function):
+    stores = [step for step in dis.get_instructions(function) if step.opname == "STORE_ATTR"]
+    return sorted({step.argval for step in stores if not step.argval.startswith("_")})
 
 
 def public_surface():
@@ -103,6 +118,7 @@ def public_surface():
         for name in module.__all__:
             yield from describe(f"{package}.{name}", getattr(module, name))
     yield from (f"option {field.name}={field.default!r}" for field in dataclasses.fields(Options))
+    yield from (f"option {name}" for name in _ACROSS_RANKS)
 
 
 def test_the_public_surface_is_the_pinned_one():

@@ -44,7 +44,7 @@ def test_a_cvxpy_problem_is_explained_in_its_own_names_without_a_solve():
     assert "30 rows of constraints[0]" in text
     assert "feeder: 4 rows with a price, each over 30 blocks" in text
     assert "Only feeder ties" in text
-    assert "120 columns substituted" in text
+    assert "Columns substituted: 120" in text
     assert "IDFG" in text
     assert problem.status is problem.variables()[0].value is None
 

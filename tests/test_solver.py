@@ -244,6 +244,7 @@ def test_the_smallest_problems_solve(data, x, value):
         ({"upper": [1, None]}, "upper .* np.inf for no limit"),
         ({"q": np.ma.array([1, 2], mask=[0, 1])}, "q .* none missing"),
         ({"upper": "many"}, "real numbers"),
+        ({"names": 2}, "list of 2 names"),
     ],
 )
 def test_bad_data_is_refused_by_name(change, message):
@@ -261,6 +262,7 @@ def test_bad_data_is_refused_by_name(change, message):
         ({"time_limit": float("nan")}, "0 or more"),
         ({"algorithm": "admm"}, "one of"),
         ({"feasible": "yes"}, "True or False"),
+        ({"blocks": [[0, [0]]]}, "not a list of whole numbers"),
     ],
 )
 def test_bad_options_are_refused(option, message):
@@ -318,6 +320,7 @@ def test_the_saddle_of_a_nearly_convex_cost_is_not_optimal():
     assert result.status is not Status.OPTIMAL or result.objective < -9.99
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_an_objective_that_overflows_is_not_optimal():
     assert solve(Problem(H=[2.0], lower=1e200, upper=2e200)).status is not Status.OPTIMAL
 

@@ -27,7 +27,7 @@ def findings(reading: Reading, plan: Plan, result: Result | None) -> dict[str, l
     sections = {
         "Blocks": [*_blocks(reading, plan), *_obstacle(reading, plan)],
         "Coupling": [*_coupling(reading, plan)] or ["None: no constraint spans two blocks."],
-        "Presolve": [f"{count:,} {name}." for name, count in plan.structure.presolve.items()],
+        "Presolve": [f"{name.capitalize()}: {n:,}." for name, n in plan.structure.presolve.items()],
         "Method": [_method(plan)],
         "Last solve": [*_outcome(reading, plan, result)] if result else [],
     }

@@ -13,7 +13,7 @@ class Reduction(Protocol):
     None if there is nothing to do. `reduce` handles only vectors, so a re-solve repeats just that.
     """
 
-    name: str  #: what was done, as it follows a count: "rows turned into bounds"
+    name: str  #: what `count` counts: "rows turned into bounds"
     count: int
     columns: Index  #: for each column that is left, its former position; -1 if it is new
     rows: Index  #: the same for the rows

@@ -1,0 +1,59 @@
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from dualdecomp import ModelError, Problem
+from dualdecomp.threads import run_beside, run_chunks, run_parts, using_threads
+from dualdecomp_cvxpy.matrices import negated_rows
+
+LARGE = 10**6
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_nested_tasks_cover_each_item_once(threads):
+    visits = np.zeros((2, LARGE), int)
+
+    def visit(first, stop, row):
+        visits[row, first:stop] += 1
+        return stop - first
+
+    with using_threads(threads):
+        counts = run_beside(
+            LARGE, lambda: run_parts(visit, LARGE, 0), lambda: run_parts(visit, LARGE, 1)
+        )
+    assert (visits == 1).all()
+    assert counts[0] == counts[1] == run_parts(visit, LARGE, 0)
+
+
+def test_an_error_on_a_helper_reaches_the_caller():
+    helping = threading.Event()
+
+    def work(first, stop):
+        if first == 0:
+            assert helping.wait(60)
+        else:
+            helping.set()
+            raise MemoryError("from the helper")
+
+    with pytest.raises(MemoryError, match="from the helper"):
+        run_chunks(work, 2, 2)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+def test_a_large_matrix_is_transposed_alike_on_any_number_of_threads(threads):
+    rng = np.random.default_rng(0)
+    A = sp.random_array((3000, 5000), density=0.06, format="csc", rng=rng)
+    A.data[::7] = 0.0
+    with using_threads(threads):
+        G = negated_rows(A)
+    expected = sp.csr_array(-A)
+    expected.eliminate_zeros()
+    for part in ("indptr", "indices", "data"):
+        assert np.array_equal(getattr(G, part), getattr(expected, part))
+
+
+def test_a_nan_is_found_in_the_last_part_of_a_long_vector():
+    with pytest.raises(ModelError, match=rf"x\[{LARGE - 1}\] is NaN"):
+        Problem(q=np.r_[np.ones(LARGE - 1), np.nan])
