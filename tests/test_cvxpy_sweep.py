@@ -41,3 +41,12 @@ def test_the_certificate_is_true_at_any_stop_and_the_answer_is_right(build, name
     assert value == pytest.approx(optimum, rel=1e-5, abs=1e-6)
     for constraint, price in zip(problem.constraints, prices, strict=True):
         assert constraint.dual_value == pytest.approx(price, rel=1e-2, abs=1e-2)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_a_variable_that_only_its_logarithm_holds(nonneg):
+    x, price = cp.Variable(2, nonneg=nonneg), np.array([0.5, 0.25])
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log1p(x)) - price @ x))
+    problem.solve(solver=DUALDECOMP)
+    assert problem.status == cp.OPTIMAL
+    assert x.value == pytest.approx(1 / price - 1, rel=1e-4)

@@ -55,7 +55,11 @@ def _patterns(
 ) -> list[Pattern]:
     patterns: list[Pattern] = []
     if (exponential := triples.entries.kind == Cone.EXPONENTIAL).any():
-        patterns += [pattern(triples, eligible) for pattern in (Logarithm, Entropy, Exponential)]
+        logarithm, unclaimed = Logarithm(triples, eligible), eligible.copy()
+        # The cone of log(x) - x also reads as exp(t) - t, and only one of its columns may go.
+        arguments = triples.column.take(logarithm.argument)
+        unclaimed[arguments[arguments >= 0]] = False
+        patterns += [logarithm, Entropy(triples, eligible), Exponential(triples, unclaimed)]
         if (costless := linear & (form.q == 0) & ~private & (triples.uses == 1)).sum() > 1:
             patterns.append(Logistic(form, triples, eligible, costless))
     if not exponential.all():
