@@ -50,3 +50,21 @@ def test_a_variable_that_only_its_logarithm_holds(nonneg):
     problem.solve(solver=DUALDECOMP)
     assert problem.status == cp.OPTIMAL
     assert x.value == pytest.approx(1 / price - 1, rel=1e-4)
+
+
+def steep_cost(x):
+    return cp.sum(cp.exp(cp.abs(x - 2))) + cp.sum(cp.power(x[1:] - x[0] + 1, 4)), []
+
+
+def endless_room(x):
+    return cp.sum(cp.pos(x - 0.5)) + cp.sum(x), [cp.sum(cp.log(cp.sqrt(x + 1))) >= 0.1]
+
+
+@pytest.mark.parametrize("build", [steep_cost, endless_room])
+def test_an_exactly_feasible_point_is_optimal_where_the_feasible_set_is_unbounded(build):
+    cost, constraints = build(cp.Variable(3, nonneg=True))
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    optimum = quietly(problem.solve, solver=cp.CLARABEL)
+    assert quietly(problem.solve, solver=DUALDECOMP, feasible=True) == pytest.approx(optimum, 1e-5)
+    assert problem.status == cp.OPTIMAL
+    assert problem.solver_stats.extra_stats.certificate.feasible

@@ -5,8 +5,9 @@ The other rows must hold whatever the drifts are.
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Vector, unsigned, where
+from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.certificate.cones import measure_cones
 from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.view import View
@@ -25,7 +26,25 @@ def is_feasible(view: View, at: Evaluation) -> bool:
         return False
     if not form.ranks.any(_constrains_auxiliaries(form)):
         return True
-    return form.ranks.all(bool((user_excess(view, at) <= 0).all()))
+    return form.ranks.all(bool((user_excess(view, at)[constraining_rows(form)] <= 0).all()))
+
+
+def constraining_rows(form: Form) -> Mask:
+    """Mark the user's rows and those of their atoms, but not of atoms in the objective alone."""
+    if form.defines is None:
+        return np.ones(form.rows, np.bool_)
+    is_users: Mask = form.defines < 0
+    if not _constrains_auxiliaries(form):
+        return is_users
+    from scipy.sparse.csgraph import connected_components
+
+    entries, added, nodes = form.G.tocoo(), where(~is_users), form.rows + form.columns
+    defined = form.defines.take(added)
+    links = np.isin(entries.col, defined)
+    rows, columns = np.r_[entries.row[links], added], np.r_[entries.col[links], defined]
+    graph = csr_array((np.ones(rows.size), (rows, form.rows + columns)), (nodes, nodes))
+    part = connected_components(graph, directed=False)[1][: form.rows]
+    return np.isin(part, part[is_users])
 
 
 def _constrains_auxiliaries(form: Form) -> bool:

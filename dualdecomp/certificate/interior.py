@@ -1,13 +1,15 @@
 """Find a point strictly inside the inequalities, and move a nearly feasible one towards it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Mask, Vector, where
 from dualdecomp.certificate.box import tight_box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
-from dualdecomp.certificate.feasibility import user_excess
+from dualdecomp.certificate.feasibility import constraining_rows, user_excess
+from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
@@ -15,6 +17,7 @@ from dualdecomp.lazy import lazy
 from dualdecomp.result import Result, Status
 
 _EQUALITY_TOLERANCE = 1e-6
+_REACH = 100.0  # times a variable's size
 
 
 def find_interior(form: Form, solve: Callable[[Form], Result]) -> Vector | None:
@@ -33,6 +36,8 @@ class Blender:
         self._view, self._solve = view, solve
         self._box = tight_box(view.form, view.matrices.is_bound, outwards=False)
         self._inequality = view.limits.lower != view.limits.upper
+        # The objective's atoms are recomputed afterwards, so their rows need not hold here.
+        self._required = self._inequality & constraining_rows(view.form)
         self._interior: Evaluation | None = None
         self.undecided = False  #: a limit cut the search for an interior point short
 
@@ -41,12 +46,12 @@ class Blender:
         at = self._evaluate(x)
         if self._holds(at):
             return at
-        if (inside := self.interior()) is None:
+        if (inside := self.interior(at.point.x)) is None:
             return None
         # Rows are convex, so this share of the way clears the excess and some rounding besides.
         x, excess, room = at.point.x, user_excess(self._view, at), -inside.rows.excess
-        need = excess + 4 * (at.rows.rounding + inside.rows.rounding)
-        rows = where(self._soft & (need > 0) & (need < np.inf))
+        need = excess + 8 * at.rows.rounding  # a far interior point rounds only in its share
+        rows = where(self._soft & self._required & (need > 0) & (need < np.inf))
         need, span = need[rows], excess[rows] + room[rows]
         share = float((need / np.maximum(span, need)).max(initial=EPSILON))
         share = 1.001 * self._view.form.ranks.max(share)
@@ -56,23 +61,35 @@ class Blender:
             share *= 2
         return inside
 
-    def interior(self) -> Evaluation | None:
-        """Return the point with the most room, solving for it at most once."""
+    def interior(self, near: Vector | None = None) -> Evaluation | None:
+        """Return a point with much room, which only the first call solves for."""
         if self._solve is not None:
             view, solve = self._view, self._solve
             self._solve = None
-            width = row_widths(view)
-            narrowed = np.minimum(width, (view.limits.upper - view.limits.lower) / 2)
-            relaxation = relax(view, self._soft[: view.form.linear_rows], narrowed)
-            result = solve(relaxation.form)
-            at = self._evaluate(relaxation.restore(result).x)
-            allowed = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size)
-            fits = at.rows.excess < np.where(self._soft, -at.rows.rounding, allowed)
-            if view.form.ranks.all(bool(fits.all())) and self._holds(at):
-                self._interior = at
-            else:
-                self.undecided = result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
+            self._interior = inside = self._search(solve, view.form.lower, view.form.upper)
+            if inside is not None and near is not None:
+                # Room can grow without end, and any share of the way there spoils the objective.
+                reach = _REACH * (np.abs(near) + column_lengths(view))
+                if view.form.ranks.any((np.abs(inside.point.x - near) > _REACH * reach).any()):
+                    lower = np.maximum(view.form.lower, near - reach)
+                    upper = np.minimum(view.form.upper, near + reach)
+                    self._interior = self._search(solve, lower, upper) or inside
         return self._interior
+
+    def _search(
+        self, solve: Callable[[Form], Result], lower: Vector, upper: Vector
+    ) -> Evaluation | None:
+        view, width = self._view, row_widths(self._view)
+        narrowed = np.minimum(width, (view.limits.upper - view.limits.lower) / 2)
+        boxed = replace(view, form=view.form.changed(lower=lower, upper=upper))
+        relaxation = relax(boxed, self._soft[: view.form.linear_rows], narrowed)
+        result = solve(relaxation.form)
+        at = self._evaluate(relaxation.restore(result).x)
+        allowed = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size)
+        fits = at.rows.excess < np.where(self._soft, -at.rows.rounding, allowed)
+        found = view.form.ranks.all(bool(fits.all())) and self._holds(at)
+        self.undecided = not found and result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
+        return at if found else None
 
     @lazy
     def _soft(self) -> Mask:
@@ -91,5 +108,5 @@ class Blender:
         return evaluate(self._view, admissible(self._view, point))
 
     def _holds(self, at: Evaluation) -> bool:
-        excess = user_excess(self._view, at)[self._inequality]
+        excess = user_excess(self._view, at)[self._required]
         return self._view.form.ranks.all(bool((excess <= 0).all()))
