@@ -68,3 +68,15 @@ def test_an_exactly_feasible_point_is_optimal_where_the_feasible_set_is_unbounde
     assert quietly(problem.solve, solver=DUALDECOMP, feasible=True) == pytest.approx(optimum, 1e-5)
     assert problem.status == cp.OPTIMAL
     assert problem.solver_stats.extra_stats.certificate.feasible
+
+
+def test_the_cones_of_the_objective_hide_no_conflict_among_the_rows():
+    rng = np.random.default_rng(0)
+    x, spare = cp.Variable((500, 8), nonneg=True), cp.Variable(2)
+    cost = -cp.sum(cp.multiply(rng.uniform(1, 5, x.shape), cp.log(x + 0.01))) - spare[0]
+    limits = [cp.sum(x, axis=1) <= 1, rng.uniform(1, 3, 500) @ x <= 200]
+    needs = [spare[0] - spare[1] + x[0, 0] <= 1, x[1, 0] + x[1, 1] >= 1.001]
+    problem = cp.Problem(cp.Minimize(cost), limits + needs)
+    quietly(problem.solve, solver=DUALDECOMP)
+    assert problem.status == cp.INFEASIBLE
+    assert len(problem.solver_stats.extra_stats.conflict) == 2

@@ -2,14 +2,21 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector, where
+from dualdecomp.arrays import Index, Mask, Vector, where
 from dualdecomp.auxiliary.order import Order
 from dualdecomp.cone_entries import ConeEntries
-from dualdecomp.form import Cone, Form
+from dualdecomp.form import NO_CONES, Cone, Cones, Form
 from dualdecomp.lazy import lazy
 
 INSIDE = 1e-30  # how far into an open domain: nothing in any units, yet its powers stay finite
 _ROUNDING = 1e-9
+
+
+def select_cones(cones: Cones, stays: Mask) -> Cones:
+    if not stays.any():
+        return NO_CONES
+    start: Index = np.cumsum(np.append(0, np.diff(cones.start)[stays]), dtype=np.int32)
+    return Cones(cones.kind[stays], start, cones.alpha[stays])
 
 
 def defining_entries(form: Form, order: Order, nodes: Index) -> ConeEntries:

@@ -1,11 +1,11 @@
 """Decide whether a form that will not solve is infeasible or unbounded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, where
+from dualdecomp.arrays import Mask, Vector, where
 from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.evaluation import admissible, evaluate
 from dualdecomp.certificate.farkas import (
@@ -15,6 +15,7 @@ from dualdecomp.certificate.farkas import (
     without_objective,
     worst_row,
 )
+from dualdecomp.certificate.feasibility import constraining_rows
 from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.polish import tolerance
 from dualdecomp.certificate.ray import check_ray, ray_problem
@@ -52,10 +53,12 @@ def diagnose(
         return _infeasible(constraints, farkas, width)
     feasible = _is_nearly_feasible(constraints, point.x, width)
     if not feasible and solve is not None:
-        relaxation = relax(constraints, ~constraints.matrices.is_bound[: form.linear_rows], width)
-        nearest = relaxation.restore(solve(relaxation.form))
-        if farkas := check_farkas(constraints, nearest.y, width):
-            return _infeasible(constraints, farkas, width)
+        soft = ~constraints.matrices.is_bound[: form.linear_rows]
+        for rows in _suspects(form):
+            relaxation = relax(constraints, soft, width, rows)
+            nearest = relaxation.restore(solve(relaxation.form))
+            if farkas := check_farkas(constraints, nearest.y, width):
+                return _infeasible(constraints, farkas, width)
         feasible = _is_nearly_feasible(constraints, nearest.x, width)
     if feasible and (ray := _find_ray(form, curvature, point.x, solve)) is not None:
         assumption = (
@@ -65,6 +68,16 @@ def diagnose(
         y, z = np.zeros(form.rows), np.zeros(form.columns)
         return Diagnosis(Status.UNBOUNDED, y, z, (), ray, (assumption,))
     return None
+
+
+def _suspects(form: Form) -> Iterator[Mask]:
+    """Yield ever more rows, and lastly all. Cones that are no part of a conflict only blur it."""
+    if form.ranks.any(form.cones.rows > 0):
+        rows, is_cone = constraining_rows(form), np.arange(form.rows) >= form.linear_rows
+        yield rows & ~is_cone
+        if form.ranks.any((rows & is_cone).any()) and form.ranks.any(not rows.all()):
+            yield rows
+    yield np.ones(form.rows, np.bool_)
 
 
 def _infeasible(view: View, farkas: Farkas, width: Vector) -> Diagnosis:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.arrays import Index, Mask, Vector, canonical, where
+from dualdecomp.auxiliary.cones import select_cones
 from dualdecomp.certificate.box import HUGE
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
@@ -38,16 +39,19 @@ def row_widths(view: View) -> Vector:
     return np.where(width > 0, width, 1.0)
 
 
-def relax(view: View, soft: Mask, width: Vector) -> Relaxation:
-    """Relax the cones and the `soft` ones among the linear rows."""
+def relax(view: View, soft: Mask, width: Vector, kept: Mask | None = None) -> Relaxation:
+    """Relax the cones and the `soft` ones among the linear rows. Drop the rows not `kept`."""
     form, linear, ranks = view.form, view.form.linear_rows, view.form.ranks
     lower, upper = view.limits.lower[:linear], view.limits.upper[:linear]
-    hard, above, below = where(~soft), where(soft & (lower > -HUGE)), where(soft & (upper < HUGE))
-    ties, cones = ranks.size - 1, np.arange(linear, form.rows, dtype=np.int32)
+    kept = np.ones(form.rows, np.bool_) if kept is None else kept
+    hard, soft = where(~soft & kept[:linear]), soft & kept[:linear]
+    above, below = where(soft & (lower > -HUGE)), where(soft & (upper < HUGE))
+    ties, cones = ranks.size - 1, linear + where(kept[linear:])
+    inward = _inward(form)[kept[linear:]]
     # Each rank has its own copy of t, and the tie rows make them equal.
     tie = np.ones(ties) if ranks.rank == 0 else -1.0 * (np.arange(1, ranks.size) == ranks.rank)
     width = width * view.matrices.weight
-    give = np.r_[tie, 0 * hard, width[above], -width[below], -width[cones] * _inward(form)]
+    give = np.r_[tie, 0 * hard, width[above], -width[below], -width[cones] * inward]
     rows = np.r_[hard, above, below, cones]
     G = sp.vstack([sp.csr_array((ties, form.columns)), form.G[rows]], format="csr")
     row_lower = np.r_[np.zeros(ties), form.row_lower[rows]]
@@ -64,7 +68,7 @@ def relax(view: View, soft: Mask, width: Vector) -> Relaxation:
         row_upper=row_upper,
         lower=np.r_[form.lower, -1.0],
         upper=np.r_[form.upper, np.inf],
-        cones=form.cones,
+        cones=select_cones(form.cones, kept[linear:].take(form.cones.start[:-1])),
         shared=_shared_rows(form, source),
         ranks=ranks,
     )

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from dualdecomp.arrays import Index, Mask, Vector, canonical, unsigned, where
-from dualdecomp.form import NO_CONES, Cones, Form, Point
+from dualdecomp.arrays import Vector, canonical, unsigned, where
+from dualdecomp.auxiliary.cones import select_cones
+from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import shared_among, spread
 from dualdecomp.presolve.smooth_terms.instances import Instances, find_instances
 from dualdecomp.presolve.smooth_terms.patterns import (
@@ -55,7 +56,7 @@ class SmoothTerms:
 
         stays = np.ones(form.cones.kind.size, np.bool_)
         stays[found.triples.cones.take(np.concatenate([p.cones for p in found.patterns]))] = False
-        self._cones = _select_cones(form.cones, stays)
+        self._cones = select_cones(form.cones, stays)
         row_stays = np.concatenate(
             [np.ones(form.linear_rows, np.bool_), np.repeat(stays, np.diff(form.cones.start))]
         )
@@ -214,10 +215,3 @@ class SmoothTerms:
         ).any():
             add_transposed_product(unsigned(found.arguments), excess, z)
         return price - excess, z
-
-
-def _select_cones(cones: Cones, stays: Mask) -> Cones:
-    if not stays.any():
-        return NO_CONES
-    start: Index = np.cumsum(np.append(0, np.diff(cones.start)[stays]), dtype=np.int32)
-    return Cones(cones.kind[stays], start, cones.alpha[stays])
