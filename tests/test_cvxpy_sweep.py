@@ -80,3 +80,25 @@ def test_the_cones_of_the_objective_hide_no_conflict_among_the_rows():
     quietly(problem.solve, solver=DUALDECOMP)
     assert problem.status == cp.INFEASIBLE
     assert len(problem.solver_stats.extra_stats.conflict) == 2
+
+
+def collinear_residual():
+    rng, z = np.random.default_rng(0), cp.Variable(35)
+    A = rng.normal(size=(1000, 30))
+    A = np.c_[A, A[:, :5]]
+    return z, A @ z - (A @ rng.normal(size=35) + rng.normal(size=1000))
+
+
+@pytest.mark.parametrize("size", [cp.norm, cp.sum_squares])
+def test_a_residual_of_free_variables_that_cannot_be_so_small_is_infeasible(size):
+    z, residual = collinear_residual()
+    problem = cp.Problem(cp.Minimize(z[10]), [size(residual) <= 20])
+    quietly(problem.solve, solver=DUALDECOMP)
+    assert problem.status == cp.INFEASIBLE
+
+
+def test_a_cost_along_collinear_columns_is_unbounded():
+    z, residual = collinear_residual()
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(residual) + z[0]))
+    quietly(problem.solve, solver=DUALDECOMP)
+    assert problem.status == cp.UNBOUNDED

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import diags_array
 
-from dualdecomp.arrays import Mask, Vector, where
+from dualdecomp.arrays import Mask, Vector, canonical, where
 from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.evaluation import admissible, evaluate
 from dualdecomp.certificate.farkas import (
@@ -60,7 +61,11 @@ def diagnose(
             if farkas := check_farkas(constraints, nearest.y, width):
                 return _infeasible(constraints, farkas, width)
         feasible = _is_nearly_feasible(constraints, nearest.x, width)
-    if feasible and (ray := _find_ray(form, curvature, point.x, solve)) is not None:
+    ray = _find_ray(form, curvature, point.x, solve) if feasible or solve else None
+    if ray is not None and not feasible and solve is not None:
+        # The relaxation's point can drift too far along the ray to be checked.
+        feasible = _is_nearly_feasible(constraints, solve(_projection(constraints)).x, width)
+    if ray is not None and feasible:
         assumption = (
             f"A point meets the constraints to a relative {_FEASIBLE:g}, and the ray keeps to them "
             f"to a relative {tolerance(form):g}."
@@ -98,6 +103,14 @@ def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
     at = at._replace(rows=at.rows._replace(size=np.minimum(at.rows.size, 100 * width)))
     near = form.ranks.all(bool((at.rows.excess <= 1e3 * _FEASIBLE * width).all()))
     return near and Yardstick(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE
+
+
+def _projection(view: View) -> Form:
+    """Return the problem of the feasible point that is nearest to the origin."""
+    weight = column_lengths(view) ** -2.0
+    return view.form.changed(
+        H=canonical(diags_array(weight)), q=-weight * view.origin, defines=None
+    )
 
 
 def _find_ray(

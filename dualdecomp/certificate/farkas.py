@@ -15,9 +15,16 @@ from dualdecomp.certificate.bound import best_bound, lower_bound
 from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.lengths import column_lengths
-from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
+from dualdecomp.certificate.polish import (
+    CLEAR,
+    EXACTLY,
+    NEARLY,
+    NOISE_LEVELS,
+    least_change,
+    tolerance,
+)
 from dualdecomp.certificate.view import Matrices, View
-from dualdecomp.form import Form, Point
+from dualdecomp.form import Cone, Form, Point
 
 #: Rows that miss each other by less than this share of their size differ only by rounded data.
 _NARROWEST = 1e-9
@@ -113,14 +120,20 @@ def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool
     """Tell whether a column's slope looks small only beside two entries of one cone.
 
     A host writes u² ≤ t as ‖(t - 1, 2u)‖ ≤ t + 1. There t may have to be as large as the data's
-    square, and no tolerance on its slope is safe.
+    square, and no tolerance on its slope is safe. A column that is only ever under a norm may
+    cancel as it would among linear rows.
     """
     if not form.cones.rows:
         return False
     starts = np.r_[np.arange(form.linear_rows), form.linear_rows + form.cones.start]
     pulls = csr_array((at.point.y, np.arange(form.rows), starts)) @ form.G
     size = abs(pulls).max(axis=0).toarray().ravel()
-    return bool((cancelling & (np.abs(at.columns.slope) > CLEAR * tolerance(form) * size)).any())
+    slope, cones = np.abs(at.columns.slope), form.cones
+    is_outer = np.repeat(cones.kind != Cone.SECOND_ORDER, np.diff(cones.start))
+    is_outer[cones.start[:-1]] = True
+    is_plain = slope <= EXACTLY * at.columns.size
+    is_plain[form.G[form.linear_rows + where(is_outer)].indices] = False
+    return bool((cancelling & ~is_plain & (slope > CLEAR * tolerance(form) * size)).any())
 
 
 def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: float) -> Mask | None:

@@ -10,6 +10,7 @@ from dualdecomp.form import Form
 #: Entries below such a share of the largest are tried as noise, the highest share first.
 NOISE_LEVELS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-11, 0.0)
 NEARLY = 1e-4  #: A sum that cancels to this share of its terms is worth polishing.
+EXACTLY = 1e-11  #: Polishing makes a sum over linear rows cancel to this share.
 CLEAR = 1e3  #: What a certificate shows must exceed what fails to cancel in it by this factor.
 _STEPS = 200
 
@@ -19,7 +20,7 @@ Square = Callable[[Vector], float]
 
 def tolerance(form: Form) -> float:
     """Return the share of its terms to which a sum must cancel. Cones resist polishing."""
-    return 1e-7 if form.cones.rows else 1e-11
+    return 1e-7 if form.cones.rows else EXACTLY
 
 
 def least_change(
