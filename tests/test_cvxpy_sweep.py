@@ -102,3 +102,15 @@ def test_a_cost_along_collinear_columns_is_unbounded():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(residual) + z[0]))
     quietly(problem.solve, solver=DUALDECOMP)
     assert problem.status == cp.UNBOUNDED
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_early_stop_is_exactly_feasible_and_within_the_domains_at_once(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    A, B = rng.normal(size=(2, 6, 4))
+    cost = 30 * rng.normal(size=4) @ x - cp.sum(cp.sqrt(A @ x + 0.1))
+    problem = cp.Problem(cp.Minimize(cost), [B @ x <= 0.1, x >= -0.05, x <= 3])
+    for steps in (1, 2, 4):
+        value = quietly(problem.solve, solver=DUALDECOMP, feasible=True, max_iters=steps)
+        assert problem.solver_stats.extra_stats.certificate.feasible and np.isfinite(value)
+        assert max(np.max(c.violation()) for c in problem.constraints) == 0

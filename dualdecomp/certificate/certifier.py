@@ -10,7 +10,7 @@ from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.bound import best_bound
 from dualdecomp.certificate.cutoff import cut_off
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
-from dualdecomp.certificate.feasibility import is_feasible
+from dualdecomp.certificate.feasibility import constraining_rows, is_feasible
 from dualdecomp.certificate.inside import tilted
 from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.view import Matrices, View
@@ -52,7 +52,13 @@ class Certifier:
     ) -> None:
         self._view = View.of(form, matrices or Matrices(form, curvature))
         self._tol, self._yardstick = tol, Yardstick(self._view, tol)
-        self._blender = Blender(self._view, solve) if feasible else None
+        self._blenders: list[Blender] = []
+        if feasible:
+            # The objective's atoms are recomputed after a blend, so only their domains matter.
+            rows = constraining_rows(form)
+            self._blenders = [Blender(self._view, solve, rows)]
+            if form.ranks.any(not rows.all()):
+                self._blenders.append(Blender(self._view, solve))
         self._bound = -np.inf
         # Every point of a problem without an objective is priced exactly by zero.
         self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
@@ -62,11 +68,16 @@ class Certifier:
         ranks = self._view.form.ranks
         at, in_domain = self._evaluate(point)
         dual = at if dual_point is None else self._evaluate(dual_point)[0]
-        proof = at
-        if self._blender and (inside := self._blender.blend(at.point.x)):
-            proof = inside
+        proof, start = at, at.point.x
+        for blender in self._blenders:
+            if (inside := blender.blend(start)) is None:
+                break
             if ranks.any(not np.array_equal(inside.point.x, at.point.x)):
                 at, in_domain = self._evaluate(dual.point._replace(x=inside.point.x))
+            # A move into the domain of a term may have undone the blend.
+            proof = inside if self._agree(inside.point.x, at.point.x) else at
+            if in_domain and proof is inside:
+                break
         feasible = in_domain and is_feasible(self._view, proof)
         unbounded = self._raise_bound(at, dual)
         error = self._yardstick.error(at, dual, self._bound)
@@ -74,7 +85,7 @@ class Certifier:
         violation = 0.0 if feasible else ranks.max(float(at.rows.excess.max(initial=0.0)))
         if not (in_domain and gap >= 0 and violation >= 0):
             gap, violation, error = np.inf, np.inf, 1 + error
-        elif self._blender and self._blender.undecided and not feasible:
+        elif not feasible and any(blender.undecided for blender in self._blenders):
             error += 1
         certificate = Certificate(
             lower_bound=self._bound,
@@ -95,6 +106,13 @@ class Certifier:
         point = Point(other.x, other.multipliers, other.bound_multipliers)
         self._raise_bound(at, self._evaluate(point)[0])
         return found if self._bound == -np.inf else self.assess(found.point)
+
+    def _agree(self, x: Vector, other: Vector) -> bool:
+        """Tell whether two points differ in auxiliary columns at most."""
+        form, differs = self._view.form, np.append(x != other, False)
+        if form.defines is not None:
+            differs[form.defines] = False
+        return not form.ranks.any(differs.any())
 
     def _evaluate(self, point: Point) -> tuple[Evaluation, bool]:
         """Evaluate what the user would see; also tell whether it lies in every term's domain."""

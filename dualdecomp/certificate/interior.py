@@ -8,7 +8,7 @@ import numpy as np
 from dualdecomp.arrays import EPSILON, Mask, Vector, where
 from dualdecomp.certificate.box import tight_box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
-from dualdecomp.certificate.feasibility import constraining_rows, user_excess
+from dualdecomp.certificate.feasibility import user_excess
 from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.view import Matrices, View
@@ -30,14 +30,15 @@ def find_interior(form: Form, solve: Callable[[Form], Result]) -> Vector | None:
 
 
 class Blender:
-    """Makes points meet every inequality exactly."""
+    """Makes points meet every inequality exactly, or only those among `rows`."""
 
-    def __init__(self, view: View, solve: Callable[[Form], Result] | None) -> None:
+    def __init__(
+        self, view: View, solve: Callable[[Form], Result] | None, rows: Mask | None = None
+    ) -> None:
         self._view, self._solve = view, solve
         self._box = tight_box(view.form, view.matrices.is_bound, outwards=False)
         self._inequality = view.limits.lower != view.limits.upper
-        # The objective's atoms are recomputed afterwards, so their rows need not hold here.
-        self._required = self._inequality & constraining_rows(view.form)
+        self._required = self._inequality if rows is None else self._inequality & rows
         self._interior: Evaluation | None = None
         self.undecided = False  #: a limit cut the search for an interior point short
 
@@ -82,12 +83,13 @@ class Blender:
         view, width = self._view, row_widths(self._view)
         narrowed = np.minimum(width, (view.limits.upper - view.limits.lower) / 2)
         boxed = replace(view, form=view.form.changed(lower=lower, upper=upper))
-        relaxation = relax(boxed, self._soft[: view.form.linear_rows], narrowed)
+        kept = self._required | (np.arange(view.form.rows) < view.form.linear_rows)
+        relaxation = relax(boxed, self._soft[: view.form.linear_rows], narrowed, kept)
         result = solve(relaxation.form)
         at = self._evaluate(relaxation.restore(result).x)
         allowed = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size)
         fits = at.rows.excess < np.where(self._soft, -at.rows.rounding, allowed)
-        found = view.form.ranks.all(bool(fits.all())) and self._holds(at)
+        found = view.form.ranks.all(bool(fits[kept].all())) and self._holds(at)
         self.undecided = not found and result.status in (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
         return at if found else None
 
