@@ -114,3 +114,14 @@ def test_an_early_stop_is_exactly_feasible_and_within_the_domains_at_once(seed):
         value = quietly(problem.solve, solver=DUALDECOMP, feasible=True, max_iters=steps)
         assert problem.solver_stats.extra_stats.certificate.feasible and np.isfinite(value)
         assert max(np.max(c.violation()) for c in problem.constraints) == 0
+
+
+@pytest.mark.parametrize(("size", "link", "steps"), [(8, 1e-4, 16), (16, 0.1, 16), (16, 1e-3, 8)])
+def test_a_conflict_that_fades_along_free_states_is_proved(size, link, steps):
+    A = 0.9 * np.eye(size) + link * (np.eye(size, k=1) + np.eye(size, k=-1))
+    x, u = cp.Variable((steps + 1, size)), cp.Variable((steps, size), bounds=[-0.01, 0.01])
+    rows = [x[0] == 2, x[1:] == x[:-1] @ A + u, x[steps, 0] <= 0.01]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), rows)
+    problem.solve(solver=DUALDECOMP)
+    assert problem.status == cp.INFEASIBLE
+    assert problem.solver_stats.extra_stats.certificate.assumptions == ()

@@ -28,6 +28,7 @@ from dualdecomp.form import Cone, Form, Point
 
 #: Rows that miss each other by less than this share of their size differ only by rounded data.
 _NARROWEST = 1e-9
+_FADED = 1e-7  #: a free column's slope below this share of the largest column's terms has faded
 
 
 class Farkas(NamedTuple):
@@ -102,7 +103,20 @@ def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
             y, z = at.point.y.copy(), np.zeros(view.form.columns)
             _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
             return Farkas(y, z, proved)
-    return None
+    return _faded(view, rough, width, unbounded)
+
+
+def _faded(view: View, at: Evaluation, width: Vector, unbounded: Mask) -> Farkas | None:
+    """Accept a conflict that fades into noise along free columns, if implied bounds prove it."""
+    slope, _, _, size = at.columns
+    top = view.form.ranks.max(float(size.max(initial=0.0)))
+    blurred = at._replace(columns=at.columns._replace(size=np.where(unbounded, top, size)))
+    cancelling = _shortfall(view, blurred, width, unbounded, _FADED)
+    if cancelling is None or not _is_proof(view, at):
+        return None
+    y, z = at.point.y.copy(), np.zeros(view.form.columns)
+    _charge_bounds(view, np.where(cancelling, 0.0, -slope), y, z)
+    return Farkas(y, z, proved=True)
 
 
 def _is_proof(view: View, at: Evaluation) -> bool:
