@@ -1,6 +1,7 @@
 """Row and column surgery on sparse matrices, in one pass each."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +9,10 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_split
+from dualdecomp.threads import run_chunks, run_split, threads_for
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
+Edges: TypeAlias = NDArray[np.intp]
 
 
 def positions(kept: Index, size: int) -> Index:
@@ -57,12 +59,32 @@ def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> c
 
 def transposed(matrix: csr_array, rows: Index, place: Index) -> Csr:
     """Return the chosen rows stored by column, with column j moved to `place[j]`."""
-    entries = int(row_lengths(matrix)[rows].sum())
-    result = Csr(
-        np.zeros(place.size + 2, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
-    )
-    _scatter(unsigned(matrix), rows.view(np.uint32), place.view(np.uint32), result)
-    return result._replace(indptr=result.indptr[:-1])
+    source = unsigned(matrix), rows.view(np.uint32), place.view(np.uint32)
+    starts = np.zeros(rows.size + 1, np.int64)
+    pick(row_lengths(matrix), rows).cumsum(out=starts[1:])
+    return transpose_with(_count_columns, _scatter, starts, place.size, *source)
+
+
+def transpose_with(
+    count: Callable[..., None],
+    fill: Callable[..., None],
+    starts: NDArray[Any],
+    height: int,
+    *source: Any,
+) -> Csr:
+    """Build a matrix of `height` rows from lines that begin at `starts`, by two given kernels.
+
+    Each thread takes a run of the lines, with a cursor of its own in every row of the result.
+    """
+    entries = int(starts[-1])
+    parts = min(threads_for(entries), 2 + entries // max(2 * height, 1))
+    edges = starts.searchsorted(np.arange(parts + 1) * entries // parts)
+    cursors, indptr = np.zeros((parts, height), np.uint32), np.empty(height + 1, np.uint32)
+    run_chunks(count, parts, parts, edges, *source, cursors)
+    _place_cursors(cursors, indptr)
+    out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
+    run_chunks(fill, parts, parts, edges, *source, cursors, out)
+    return out
 
 
 def _wrap(indptr: Unsigned, indices: Unsigned, data: Vector, shape: tuple[int, int]) -> csr_array:
@@ -101,19 +123,49 @@ def _gather(first: int, stop: int, matrix: Csr, rows: Unsigned, place: Index, ou
 
 
 @kernel
-def _scatter(matrix: Csr, rows: Unsigned, place: Unsigned, out: Csr) -> None:
-    for i in rows:
-        for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
-            out.indptr[place[matrix.indices[p]] + 2] += 1
-    for j in range(2, out.indptr.size):
-        out.indptr[j] += out.indptr[j - 1]
-    for k in range(rows.size):
-        for p in range(matrix.indptr[rows[k]], matrix.indptr[rows[k] + 1]):
-            column = place[matrix.indices[p]] + 1
-            slot = out.indptr[column]
-            out.indptr[column] = slot + 1
-            out.indices[slot] = k
-            out.data[slot] = matrix.data[p]
+def _count_columns(
+    first: int,
+    stop: int,
+    edges: Edges,
+    matrix: Csr,
+    rows: Unsigned,
+    place: Unsigned,
+    counts: Unsigned,
+) -> None:
+    for part in range(first, stop):
+        for k in range(edges[part], edges[part + 1]):
+            for p in range(matrix.indptr[rows[k]], matrix.indptr[rows[k] + 1]):
+                counts[part, place[matrix.indices[p]]] += 1
+
+
+@kernel
+def _place_cursors(counts: Unsigned, indptr: Unsigned) -> None:
+    """Turn each part's count in a row into the place where its entries begin."""
+    place = indptr[0] = 0
+    for i in range(np.uint64(indptr.size - 1)):
+        for part in range(np.uint64(len(counts))):
+            counts[part, i], place = place, place + counts[part, i]
+        indptr[i + np.uint64(1)] = place
+
+
+@kernel
+def _scatter(
+    first: int,
+    stop: int,
+    edges: Edges,
+    matrix: Csr,
+    rows: Unsigned,
+    place: Unsigned,
+    cursors: Unsigned,
+    out: Csr,
+) -> None:
+    for part in range(first, stop):
+        for k in range(edges[part], edges[part + 1]):
+            for p in range(matrix.indptr[rows[k]], matrix.indptr[rows[k] + 1]):
+                column = place[matrix.indices[p]]
+                slot = cursors[part, column]
+                cursors[part, column] = slot + 1
+                out.indices[slot], out.data[slot] = k, matrix.data[p]
 
 
 @kernel

@@ -8,7 +8,7 @@ from scipy.sparse import csc_array, csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, canonical, check_size, unsigned
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_chunks, threads_for
+from dualdecomp.sparse import Edges, transpose_with
 
 
 class _Columns(NamedTuple):
@@ -20,22 +20,13 @@ class _Columns(NamedTuple):
 def negated_rows(A: csc_array) -> csr_array:
     """Return -A, canonical. CVXPY stores no entry twice."""
     check_size(max(A.nnz, *A.shape))
-    rows, columns = A.shape
     given = _Columns(
         np.asarray(A.indptr, np.int64).view(np.uint64),
         np.asarray(A.indices, np.int64).view(np.uint64),
         np.asarray(A.data, np.float64),
     )
-    # Each thread takes a run of columns, with a cursor of its own in every row.
-    parts = min(threads_for(A.nnz), 2 + A.nnz // max(2 * rows, 1))
-    edges = A.indptr.searchsorted(np.linspace(0, A.nnz, parts + 1))
-    edges[-1] = columns
-    cursors, indptr = np.zeros((parts, rows), np.uint32), np.empty(rows + 1, np.uint32)
-    run_chunks(_count_rows, parts, parts, edges, given, cursors)
-    _place_cursors(cursors, indptr)
-    out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
-    run_chunks(_fill_negated, parts, parts, edges, given, cursors, out)
-    return _trusted(out.data, out.indices.view(np.int32), indptr.view(np.int32), A.shape)
+    G = transpose_with(_count_rows, _fill_negated, A.indptr, A.shape[0], given)
+    return _trusted(G.data, G.indices.view(np.int32), G.indptr.view(np.int32), A.shape)
 
 
 def symmetric_rows(P: csc_array | None, columns: int) -> csr_array:
@@ -57,27 +48,15 @@ def _trusted(data: Vector, indices: Index, indptr: Index, shape: tuple[int, int]
 
 
 @kernel
-def _count_rows(
-    first: int, stop: int, edges: NDArray[np.intp], A: _Columns, counts: Unsigned
-) -> None:
+def _count_rows(first: int, stop: int, edges: Edges, A: _Columns, counts: Unsigned) -> None:
     for part in range(first, stop):
         for p in range(A.starts[edges[part]], A.starts[edges[part + 1]]):
             counts[part, A.rows[p]] += A.values[p] != 0
 
 
 @kernel
-def _place_cursors(counts: Unsigned, indptr: Unsigned) -> None:
-    """Turn each part's count in a row into the place where its entries begin."""
-    place = indptr[0] = 0
-    for i in range(np.uint64(indptr.size - 1)):
-        for part in range(np.uint64(len(counts))):
-            counts[part, i], place = place, place + counts[part, i]
-        indptr[i + np.uint64(1)] = place
-
-
-@kernel
 def _fill_negated(
-    first: int, stop: int, edges: NDArray[np.intp], A: _Columns, cursors: Unsigned, out: Csr
+    first: int, stop: int, edges: Edges, A: _Columns, cursors: Unsigned, out: Csr
 ) -> None:
     for part in range(first, stop):
         for j in range(edges[part], edges[part + 1]):

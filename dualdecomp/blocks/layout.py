@@ -26,7 +26,6 @@ from dualdecomp.sparse import (
 )
 from dualdecomp.structure.bands import WIDEST, Bands, find_bands
 from dualdecomp.structure.split import Split, cost_components
-from dualdecomp.threads import run_beside
 
 #: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
 FEW_PRICES = 5000
@@ -74,13 +73,8 @@ class Layout:
         self.priced = where(positions(self.local, form.rows) < 0)
 
         place = positions(self.columns, form.columns)
-        self.C: ByColumn
-        self.A: Csr
-        self.C, self.A = run_beside(
-            form.G.nnz,
-            lambda: ByColumn.of(transposed(form.G, self.priced, place)),
-            lambda: transposed(form.G, self.local, place),
-        )
+        self.C = ByColumn.of(transposed(form.G, self.priced, place))
+        self.A = transposed(form.G, self.local, place)
         if Kind.BUDGET in kinds:
             self.coefficient = np.zeros(form.columns)  #: of a column in its block's only row
             add_product(self.A, np.ones(self.local.size), self.coefficient)
