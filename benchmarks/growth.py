@@ -67,7 +67,8 @@ def measure(variables, ramps, threads):
 
 
 def run(code, **environment):
-    output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | environment)
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | environment  # as once installed
+    output = subprocess.check_output([sys.executable, "-c", code], env=environment)
     return [float(word) for word in output.split()]
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_chunks, run_split, threads_for
+from dualdecomp.threads import run_chunks, run_parts, threads_for
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 Edges: TypeAlias = NDArray[np.intp]
@@ -18,7 +18,7 @@ Edges: TypeAlias = NDArray[np.intp]
 def positions(kept: Index, size: int) -> Index:
     """Invert a selection: give each of `size` items its place in `kept`, or -1."""
     place = np.full(size, -1, np.int32)
-    run_split(_number, kept.size, kept, place)
+    run_parts(_number, kept.size, kept, place)
     return place
 
 
@@ -50,10 +50,10 @@ def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> c
     place = np.zeros(0, np.int32) if columns is None else positions(columns, width)
     work = matrix.nnz * rows.size // max(matrix.shape[0], 1)
     indptr = np.zeros(rows.size + 1, np.uint32)
-    run_split(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
+    run_parts(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
     _accumulate(indptr)
     out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
-    run_split(_gather, rows.size, source, chosen, place, out, size=work)
+    run_parts(_gather, rows.size, source, chosen, place, out, size=work)
     return _wrap(*out, (rows.size, width if columns is None else columns.size))
 
 
@@ -219,7 +219,7 @@ def pick(values: NDArray[Item], places: Index) -> NDArray[Item]:
     if places.size < 2000:
         return values.take(places)
     picked = np.empty(places.size, values.dtype)
-    run_split(_pick, places.size, values, places, picked)
+    run_parts(_pick, places.size, values, places, picked)
     return picked
 
 
@@ -231,7 +231,7 @@ def _pick(first: int, stop: int, values: NDArray[Any], places: Index, picked: ND
 
 def put(values: Vector, places: Index, out: Vector) -> None:
     """Set `out[places] = values`, for places that differ."""
-    run_split(_put, places.size, values, places, out)
+    run_parts(_put, places.size, values, places, out)
 
 
 @kernel

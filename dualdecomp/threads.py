@@ -90,15 +90,15 @@ def threads_for(size: int) -> int:
     return min(_count_parts(size), _THREADS.get())
 
 
-def run_split(work: Callable[..., object], items: int, *arguments: Any, size: int = 0) -> None:
-    """Share out a pass whose items are independent: it has no sum that the split could change.
+def run_split(work: Callable[..., object], items: int, *arguments: Any) -> None:
+    """Give each thread one part, for a pass in which every part has to scan the whole input.
 
-    `size` is its work in entries, if that is more than `items`.
+    The pass must have no sum that the split could change.
     """
-    if items < _WORTH_A_THREAD > size:
+    if items < _WORTH_A_THREAD:
         work(0, items, *arguments)
     else:
-        _run_evenly(work, items, threads_for(max(items, size)), arguments)
+        _run_evenly(work, items, threads_for(items), arguments)
 
 
 def _count_parts(size: int) -> int:
@@ -117,7 +117,10 @@ def row_parts(indptr: NDArray[Any]) -> list[tuple[int, int]]:
 def run_parts(
     work: Callable[..., Outcome], items: int, *arguments: Any, size: int = 0
 ) -> list[Outcome]:
-    """Like `run_split`, but the parts depend on the size alone, so each may return a sum."""
+    """Share out a pass in parts that depend on its size alone, so each may return a sum.
+
+    `size` is its work in entries, if that is more than `items`.
+    """
     if items < _WORTH_A_THREAD > size:
         return [work(0, items, *arguments)]
     return _run_evenly(work, items, _count_parts(max(items, size)), arguments)

@@ -16,7 +16,7 @@ def settled(problem, variable, value, seed=0):
     (columns,) = layout.columns_of(variable)
     x = np.random.default_rng(seed).normal(size=form.columns).clip(form.lower, form.upper)
     x[columns] = value
-    x, holds = Auxiliary(form).attempt(form, x)
+    holds = Auxiliary(form).settle(form, x)
     variable.value = x[columns]
     return form, x, holds
 
@@ -41,7 +41,8 @@ def test_a_bound_from_inner_columns_is_tight_at_the_optimum(name):
     x = cp.Variable(4)
     problem = cp.Problem(cp.Minimize(total(name, x) + cp.sum_squares(x - np.arange(4))))
     form, _ = read_problem(problem)
-    point = Auxiliary(form).settle(form, solve_with_clarabel(form)[1].x)
+    point = np.array(solve_with_clarabel(form)[1].x)
+    Auxiliary(form).settle(form, point)
     assert objective(form, point) == pytest.approx(problem.solve(solver=cp.CLARABEL), abs=1e-6)
 
 
@@ -109,12 +110,13 @@ def test_rows_that_define_each_other_are_only_checked():
     defines = np.array([0, 1], np.int32)
     form = make_form([1, 1], G=[[-1, 0.5], [0.5, -1]], row_upper=[-1, -1], defines=defines)
     for value, expected in ((3.0, True), (1.0, False)):
-        x, holds = Auxiliary(form).attempt(form, np.full(2, value))
+        holds = Auxiliary(form).settle(form, x := np.full(2, value))
         assert (x.tolist(), holds) == ([value, value], expected)
 
 
 def test_it_survives_pickling_after_use():
     form, _ = read_problem(cp.Problem(cp.Minimize(total("power_3", cp.Variable(4)))))
     auxiliary, x = Auxiliary(form), np.full(form.columns, 2.0)
-    first = auxiliary.settle(form, x)
-    assert np.array_equal(pickle.loads(pickle.dumps(auxiliary)).settle(form, x), first)
+    auxiliary.settle(form, first := x.copy())
+    pickle.loads(pickle.dumps(auxiliary)).settle(form, x)
+    assert np.array_equal(x, first)

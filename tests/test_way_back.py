@@ -44,7 +44,7 @@ def settle(cost, x, value, offset=0.0):
     layout, form = disguised(cost, offset=offset)
     (columns,), point = layout.columns_of(x), np.full(form.columns, 7.0)
     point[columns] = value
-    point, holds = Auxiliary(form).attempt(form, point.clip(form.lower, form.upper))
+    holds = Auxiliary(form).settle(form, point := point.clip(form.lower, form.upper))
     return form, point, point[columns], holds
 
 
@@ -116,7 +116,7 @@ def test_the_edge_of_a_closed_domain_is_allowed(atom):
 def test_defining_rows_that_conflict_or_overflow_are_reported(x, holds):
     # x ≤ t ≤ 0
     form = make_form([0, 1], G=[[1, -1], [0, 1]], row_upper=0, defines=np.ones(2, np.int32))
-    assert Auxiliary(form).attempt(form, np.array([x, 0.0]))[1] == holds
+    assert Auxiliary(form).settle(form, np.array([x, 0.0])) == holds
 
 
 def conic(kind, entries, constants, defines, linear_rows=0, **box):
@@ -130,7 +130,7 @@ def conic(kind, entries, constants, defines, linear_rows=0, **box):
 
 
 def attempt(form, *x):
-    point, holds = Auxiliary(form).attempt(form, np.array(x, float))
+    holds = Auxiliary(form).settle(form, point := np.array(x, float))
     return point.tolist(), holds
 
 
@@ -190,7 +190,7 @@ def test_a_power_has_finite_multipliers_at_any_price(power, price):
 def test_a_hypograph_rises_to_its_least_limit():
     # t ≤ x and t ≤ 3
     form = make_form([0, -1], G=[[-1, 1], [0, 1]], row_upper=[0, 3], defines=np.ones(2, np.int32))
-    assert Auxiliary(form).settle(form, np.array([2.0, -9.0])).tolist() == [2, 2]
+    assert attempt(form, 2, -9) == ([2, 2], True)
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])

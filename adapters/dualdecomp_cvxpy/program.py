@@ -28,11 +28,8 @@ class Matrices:
     ) -> tuple[csr_array, csr_array, Index | None]:
         if self._given is not None:
             P, A = self._given
-            G = negated_rows(A)
-            H, defines = run_beside(
-                A.nnz, lambda: symmetric_rows(P, A.shape[1]), lambda: definitions.defines(G, cones)
-            )
-            self._converted = H, G, defines
+            G, H = run_beside(A.nnz, lambda: negated_rows(A), lambda: symmetric_rows(P, A.shape[1]))
+            self._converted = H, G, definitions.defines(G, cones)
             self._given = None
         return self._converted
 

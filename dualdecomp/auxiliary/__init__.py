@@ -31,27 +31,21 @@ class Auxiliary:
         if form.defines is not None and form.defines.max(initial=-1) >= 0:
             self._stages += _stages(form, Order(form, form.defines))
 
-    def settle(self, form: Form, x: Vector) -> Vector:
-        """Return x, which must lie in the box, with its auxiliary columns recomputed.
+    def settle(self, form: Form, x: Vector) -> bool:
+        """Recompute the auxiliary columns of x, which must lie in the box, in place.
 
         A point outside the domain of a term is first moved inside: always if the term has one
         variable, and otherwise if a few reflections do it.
-        """
-        return self.attempt(form, x)[0]
 
-    def attempt(self, form: Form, x: Vector) -> tuple[Vector, bool]:
-        """Settle x, and tell whether every defining row now holds, up to rounding.
-
-        If so, the form's objective and its other rows bound those that the user wrote. If not, x
-        is outside the domain of some term, which may then be infinite.
+        Tell whether every defining row now holds, up to rounding. If so, the form's objective and
+        its other rows bound those that the user wrote. If not, x is outside the domain of some
+        term, which may then be infinite.
         """
-        if not self._stages:
-            return x, True
-        x, holds = np.array(x, np.float64), True
+        holds = True
         with np.errstate(all="ignore"):
             for stage in self._stages:
                 holds &= stage.settle(form, x)
-        return x, holds
+        return holds
 
 
 def _stages(form: Form, order: Order) -> Iterator[Stage]:

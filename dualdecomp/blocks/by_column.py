@@ -70,11 +70,16 @@ def tally(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> No
     for j in range(start, stop):
         value = x[j]
         if value != 0 and C.indptr[j + 1] - C.indptr[j] == activity.size:
-            for i in range(np.uint64(activity.size)):
-                activity[i] += C.data[C.indptr[j] + i] * value
+            _add_multiple(C.data, C.indptr[j], value, activity)
         elif value != 0:
             for p in range(C.indptr[j], C.indptr[j + 1]):
                 activity[C.rows[p]] += C.data[p] * value
+
+
+@lean_kernel
+def _add_multiple(data: Vector, first: int, value: float, activity: Vector) -> None:
+    for i in range(np.uint64(activity.size)):
+        activity[i] += data[first + i] * value
 
 
 @kernel

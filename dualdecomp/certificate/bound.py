@@ -15,7 +15,7 @@ from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.transfer import transfer_slopes
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_split
+from dualdecomp.threads import run_parts
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
@@ -45,7 +45,7 @@ def column_losses(
 ) -> tuple[float, Vector]:
     """Bound how far each g s + m s² / 2 can fall with x + s in `box`, and the sum of those."""
     loss = np.empty(x.size)
-    run_split(_column_losses, x.size, x, g, rounding, m, box, loss, size=3 * x.size)
+    run_parts(_column_losses, x.size, x, g, rounding, m, box, loss, size=3 * x.size)
     return _sum_from_above(loss), loss
 
 

@@ -121,7 +121,7 @@ class Certifier:
         if self._costless:
             y[:], z[:] = 0.0, 0.0
         if form.defines is not None:
-            x, in_domain = self._view.matrices.auxiliary.attempt(form, x)
+            in_domain = self._view.matrices.auxiliary.settle(form, x)
         return evaluate(self._view, Point(x, y, z)), form.ranks.all(in_domain)
 
     def _raise_bound(self, at: Evaluation, dual: Evaluation) -> tuple[int, ...]:

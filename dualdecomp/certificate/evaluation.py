@@ -15,7 +15,7 @@ from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Point
-from dualdecomp.threads import run_beside, run_parts, run_split
+from dualdecomp.threads import run_beside, run_parts
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
@@ -52,9 +52,9 @@ def admissible(view: View, point: Point) -> Point:
     """Copy a point into the box, with multipliers of the allowed signs and in the dual cones."""
     form = view.form
     x, y, z = np.empty(form.columns), np.empty(form.rows), np.empty(form.columns)
-    run_split(_clip, form.columns, point.x, form.lower, form.upper, x)
-    run_split(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
-    run_split(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
+    run_parts(_clip, form.columns, point.x, form.lower, form.upper, x)
+    run_parts(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
+    run_parts(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
     if form.shared.size:  # a bound needs one price for each row, however the ranks rounded theirs
         y[form.shared] = form.ranks.sum_shared(y[form.shared] * form.ranks.owns_shared)
     if form.cones.rows:

@@ -7,6 +7,7 @@ from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import everything, spread
 from dualdecomp.sparse import add_product, add_transposed_product, pick, put, row_lengths, submatrix
+from dualdecomp.threads import run_beside, run_parts
 
 _FAR = 1e15  # a bound beyond this stands for "none", and nobody wants it as an answer
 
@@ -26,10 +27,13 @@ class FixedColumns:
         self._fixed, self._linear = where(fixed), _is_linear(form)
         self.columns, self.rows = where(~fixed), everything(form.rows)
         self.count = self._fixed.size
-        self._H = submatrix(form.H, self.columns, self.columns)
-        self._G = submatrix(form.G, self.rows, self.columns)
-        self._fixed_H = unsigned(submatrix(form.H, self._fixed))
-        self._fixed_G = unsigned(submatrix(form.G, self.rows, self._fixed))
+        self._H, self._G, self._fixed_G, self._fixed_H = run_beside(
+            form.size,
+            lambda: submatrix(form.H, self.columns, self.columns),
+            lambda: submatrix(form.G, self.rows, self.columns),
+            lambda: unsigned(submatrix(form.G, self.rows, self._fixed)),
+            lambda: unsigned(submatrix(form.H, self._fixed)),
+        )
 
     def reduce(self, form: Form) -> Form | None:
         values, directions = np.empty(self.count), _free_directions(form, self._linear)
@@ -71,12 +75,21 @@ def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:
     """Mark the columns that may rise, and those that may fall, at no cost and in every row."""
     if not linear.any():
         return linear, linear
-    rises = linear & (form.q <= 0) & ((form.q == 0) | (form.upper < _FAR))
-    falls = linear & (form.q >= 0) & ((form.q == 0) | (form.lower > -_FAR))
+    rises, falls = linear.copy(), linear.copy()
+    run_parts(_block_by_cost, linear.size, form.q, form.lower, form.upper, rises, falls)
     rows, left = (form.row_lower, form.row_upper, form.linear_rows), np.count_nonzero(rises | falls)
     if not _block_directions(unsigned(form.G), *rows, int(left), rises, falls):
         return rises, falls
     return rises & (falls | (form.upper < _FAR)), falls & (rises | (form.lower > -_FAR))
+
+
+@kernel
+def _block_by_cost(
+    first: int, stop: int, q: Vector, lower: Vector, upper: Vector, rises: Mask, falls: Mask
+) -> None:
+    for j in range(np.uint64(first), np.uint64(stop)):
+        rises[j] &= (q[j] == 0) | ((q[j] < 0) & (upper[j] < _FAR))
+        falls[j] &= (q[j] == 0) | ((q[j] > 0) & (lower[j] > -_FAR))
 
 
 @kernel

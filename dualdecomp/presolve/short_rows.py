@@ -1,27 +1,29 @@
 """Turn one-entry rows into bounds, and drop the rows that have no entry."""
 
-from dualdecomp.arrays import Index, Mask, where
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Mask, where
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import everything, removable_rows, shared_among
 from dualdecomp.sparse import pick, put, row_lengths, submatrix
+from dualdecomp.threads import run_beside
 
 
 def find(form: Form) -> "ShortRows | None":
-    lengths = row_lengths(form.G)
-    short = (lengths <= 1) & removable_rows(form)
-    return ShortRows(form, short, where(short & (lengths == 1))) if short.any() else None
+    short = (row_lengths(form.G) <= 1) & removable_rows(form)
+    return ShortRows(form, short) if short.any() else None
 
 
 class ShortRows:
     name = "rows turned into bounds"
 
-    def __init__(self, form: Form, short: Mask, single: Index) -> None:
-        entry = pick(form.G.indptr, single)
-        self._bounds = Multiples(single, pick(form.G.indices, entry), pick(form.G.data, entry))
+    def __init__(self, form: Form, short: Mask) -> None:
         self.columns, self.rows = everything(form.columns), where(~short)
         self.count = form.rows - self.rows.size
-        self._G = submatrix(form.G, self.rows)
+        self._bounds, self._G = run_beside(
+            form.G.nnz, lambda: _bounds(form.G, short), lambda: submatrix(form.G, self.rows)
+        )
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form:
@@ -39,6 +41,12 @@ class ShortRows:
         y, z = share_out(self._bounds, NO_OFFSET, *_limits(form), point.z)
         put(point.y, self.rows, y)
         return Point(point.x, y, z)
+
+
+def _bounds(G: csr_array, short: Mask) -> Multiples:
+    single = where(short & (row_lengths(G) == 1))
+    entry = pick(G.indptr, single)
+    return Multiples(single, pick(G.indices, entry), pick(G.data, entry))
 
 
 def _limits(form: Form) -> tuple[Limits, Limits]:

@@ -21,6 +21,7 @@ from dualdecomp.sparse import (
     row_lengths,
     submatrix,
 )
+from dualdecomp.threads import run_beside
 
 
 def find(form: Form) -> "Substitution | None":
@@ -55,7 +56,11 @@ class Substitution:
         target = pick(self._place, pick(G.indices, x_entry))
         self._t = Multiples(t, target, -pick(G.data, x_entry) / self._pivot)
         self._place[t], self._slope[t] = target, self._t.ratio
-        self._H, self._G = self._substitute_in(form.H), submatrix(G, self.rows, self.columns)
+        self._G, self._H = run_beside(
+            G.nnz,
+            lambda: submatrix(G, self.rows, self.columns),
+            lambda: self._substitute_in(form.H),
+        )
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form | None:
@@ -63,13 +68,15 @@ class Substitution:
         if (limit != pick(form.row_lower, self._equalities)).any():
             return None
         self._shift = limit / self._pivot
-        shift = spread(self._shift, self._t.source, form.columns)
-        gradient = _gradient(form, shift)
-        box = intersect(self._t, self._shift, *self._boxes(form))
+        box, (q, constant) = run_beside(
+            form.columns,
+            lambda: intersect(self._t, self._shift, *self._boxes(form)),
+            lambda: self._shifted_cost(form),
+        )
         return form.changed(
             H=self._H,
-            q=self._gather(self._slope * gradient),
-            constant=form.constant + dot(form.q + gradient, shift) / 2,
+            q=q,
+            constant=constant,
             G=self._G,
             row_lower=pick(form.row_lower, self.rows),
             row_upper=pick(form.row_upper, self.rows),
@@ -88,6 +95,12 @@ class Substitution:
         y = spread(point.y, self.rows, form.rows)
         put(-(pick(_gradient(form, x), t) + pick(z, t)) / self._pivot, self._equalities, y)
         return Point(x, y, z)
+
+    def _shifted_cost(self, form: Form) -> tuple[Vector, float]:
+        shift = spread(self._shift, self._t.source, form.columns)
+        gradient = _gradient(form, shift)
+        constant = form.constant + dot(form.q + gradient, shift) / 2
+        return self._gather(self._slope * gradient), constant
 
     def _boxes(self, form: Form) -> tuple[Limits, Limits]:
         kept = Limits(pick(form.lower, self.columns), pick(form.upper, self.columns))

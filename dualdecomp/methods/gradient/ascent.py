@@ -7,6 +7,7 @@ import numpy as np
 from dualdecomp.arrays import Vector
 from dualdecomp.blocks.dual import Dual, Evaluation
 from dualdecomp.compiled import lean_kernel
+from dualdecomp.threads import run_parts
 
 
 class Ascent(ABC):
@@ -37,8 +38,10 @@ class Ascent(ABC):
         resize = not 1e-3 * self._sized_at < self.error < 0.5
         if resize:
             self.sizes = np.maximum(dual.term_sizes(), np.abs(evaluation.activity))
-        rows = dual.lower, dual.upper, metric, self.sizes, self.counted
-        worst, unpaid, paid = _shortfall(self.prices, evaluation.activity, *rows)
+        rows = self.prices, evaluation.activity, dual.lower, dual.upper, metric, self.sizes
+        found = run_parts(_shortfall, metric.size, *rows, self.counted, size=4 * metric.size)
+        worsts, unpaids, paids = zip(*found, strict=True)
+        worst, unpaid, paid = max(worsts), sum(unpaids), sum(paids)
         parts = np.array([evaluation.value - paid, dual.constant, unpaid])
         cost, constant, unpaid = ranks.sum(parts).tolist()
         self.objective_size = max(abs(cost + constant), 1e-4 * abs(cost), 1e-300)
@@ -52,6 +55,8 @@ class Ascent(ABC):
 
 @lean_kernel
 def _shortfall(
+    first: int,
+    stop: int,
     prices: Vector,
     activity: Vector,
     lower: Vector,
@@ -62,7 +67,7 @@ def _shortfall(
 ) -> tuple[float, float, float]:
     """Return the worst relative miss, the misses at their prices, and the rows at their prices."""
     worst, unpaid, paid = 0.0, 0.0, 0.0
-    for i in range(prices.size):
+    for i in range(np.uint64(first), np.uint64(stop)):
         y, pushed = prices[i], activity[i] + metric[i] * prices[i]
         miss = abs(activity[i] - min(max(pushed, lower[i]), upper[i]))
         if miss > worst * max(sizes[i], miss):
