@@ -53,17 +53,18 @@ def fleet(variables, ramps):
     )
 
 
-def measure(variables, ramps, threads):
-    """Print the best of five solves, and the process's peak memory in GB."""
+def measure(variables, ramps):
+    """Print the best of seven solves on one thread and on two, in turn, and the peak GB."""
     from dualdecomp import solve
 
     solve(fleet(100_000, ramps))
-    problem, times = fleet(variables, ramps), []
-    for _ in range(5):
+    problem, times = fleet(variables, ramps), {1: [], 2: []}
+    for threads in (1, 2) * 7:
         start = time.perf_counter()
         assert solve(problem, threads=threads).status == "optimal"
-        times.append(time.perf_counter() - start)
-    print(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+        times[threads].append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(min(times[1]), min(times[2]), peak)
 
 
 def run(code, **environment):
@@ -82,8 +83,7 @@ def main():
     print("\n| Each car has | Variables | 1 thread, s | 2 threads, s | Speed-up | Peak GB |")
     print("|---|--:|--:|--:|--:|--:|")
     for ramps, size in (False, 10**5), (False, 10**6), (False, 10**7), (True, 10**6):
-        call = f"from benchmarks.growth import measure; measure({size}, {ramps}, {{}})"
-        (one, _), (two, peak) = run(call.format(1)), run(call.format(2))
+        one, two, peak = run(f"from benchmarks.growth import measure; measure({size}, {ramps})")
         cells = f"{size:,} | {one:.3f} | {two:.3f} | {one / two:.2f} | {peak:.2f}"
         print(f"| {'ramp limits' if ramps else 'an energy need'} | {cells} |", flush=True)
 

@@ -1,7 +1,6 @@
-"""Time a solve. Compiling the kernels is announced, and does not count against the limit."""
+"""Time a solve. Compiling the kernels does not count against the limit."""
 
 import os
-import sys
 import threading
 import time
 from collections.abc import Iterator
@@ -36,22 +35,8 @@ class _Compilation(event.Listener):
                 self.seconds += time.perf_counter() - self._since
 
 
-class _Announcement(event.Listener):
-    made = False
-
-    def on_start(self, event: Any) -> None:
-        if not self.made and event.data["dispatcher"].__module__.startswith("dualdecomp"):
-            self.made = True
-            if sys.stderr is not None and sys.stderr.isatty():
-                print("dualdecomp is compiling its kernels; this is done once.", file=sys.stderr)
-
-    def on_end(self, event: Any) -> None:
-        """There is nothing to add."""
-
-
 _COMPILATION = _Compilation()
 event.register("numba:compiler_lock", _COMPILATION)
-event.register("numba:compile", _Announcement())
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_COMPILATION.reset)
 

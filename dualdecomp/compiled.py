@@ -3,12 +3,45 @@
 Numba's disk cache watches only a kernel's own file, so kernels that call each other share a file.
 """
 
+import gc
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _FirstRun(event.Listener):
+    """Announces our compilations, and pauses the garbage collector, which slows them by a tenth.
+
+    Numba holds its own lock around these events.
+    """
+
+    def __init__(self) -> None:
+        self._announced = False
+        self._paused_for: Any = None
+
+    def on_start(self, event: Any) -> None:
+        if not event.data["dispatcher"].__module__.startswith("dualdecomp"):
+            return
+        if not self._announced and sys.stderr is not None and sys.stderr.isatty():
+            print("dualdecomp is compiling its kernels; this is done once.", file=sys.stderr)
+        self._announced = True
+        if gc.isenabled():
+            self._paused_for = event.data
+            gc.disable()
+
+    def on_end(self, event: Any) -> None:
+        if event.data is self._paused_for:
+            self._paused_for = None
+            gc.enable()
+
+
+_FIRST_RUN = _FirstRun()
+event.register("numba:compile", _FIRST_RUN)
 
 
 def _compile(function: Function, **settings: Any) -> Function:

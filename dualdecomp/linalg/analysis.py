@@ -213,7 +213,8 @@ def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, heigh
         if stop == n:
             tail = rows
         if parent[first - 1] < stop and not (closed and stop == n):
-            apart = _cost_apart(parent, low, first, count[low], tail) + _cost(stop - first, rows)
+            apart = _cost_apart(parent, low, first, int(np.int64(count[low])), tail)
+            apart += _cost(stop - first, rows)
             joins = _cost(stop - low, rows + width) <= apart
             if stop == n and width == 1:
                 joins = count[low] > 0.9 * rows - 2
