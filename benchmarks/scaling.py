@@ -108,13 +108,17 @@ def measure(build, sizes, limit, progress):
         yield sum(variable.size for variable in problem.variables()), times
 
 
+def milliseconds(seconds):
+    return f"{1e3 * seconds:,.{int(seconds < 0.01)}f}" if seconds < math.inf else "-"
+
+
 def table(results):
     names = list(solvers(0))
     lines = [["model", "variables", *names, "fastest peer / ours"], ["---"] + ["---:"] * 7]
     for model, rows in results.items():
         for variables, times in rows:
             ours, *peers = times.values()
-            cells = [f"{seconds:.3g}" if seconds < math.inf else "-" for seconds in times.values()]
+            cells = map(milliseconds, times.values())
             lines.append([model, f"{variables:,}", *cells, f"{min(peers) / ours:.1f}"])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
