@@ -83,9 +83,7 @@ class Stepper:
         primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
         centring = min(equations.gap_after(affine.step, primal, dual) / here.gap, 1.0) ** 3
         if model.cones:
-            # After too small a start the iterates crawl along a curved boundary, until μ grows.
-            is_crawling = primal < 0.15 and here.error > 0.1
-            centring = 100.0 if is_crawling else max(centring, (1 - primal) ** 3)
+            centring = max(centring, (1 - primal) ** 3)
         # A gap far below the worth of the residuals would only make them harder to remove.
         centring = max(centring, min(1e-4 * here.price / here.gap, 0.5))
         target = centring * here.gap / model.degree
