@@ -125,3 +125,43 @@ def test_a_conflict_that_fades_along_free_states_is_proved(size, link, steps):
     problem.solve(solver=DUALDECOMP)
     assert problem.status == cp.INFEASIBLE
     assert problem.solver_stats.extra_stats.certificate.assumptions == ()
+
+
+@pytest.mark.parametrize("written", ["squares", "norm", "each"])
+def test_a_risk_budget_over_many_assets(written):
+    rng, assets, budget = np.random.default_rng(1), 600, 0.004
+    weight = cp.Variable(assets, nonneg=True)
+    exposure = rng.normal(0.02, 0.05, (20, assets)) @ weight
+    own = cp.multiply(rng.uniform(0.2, 0.4, assets), weight)
+    limit = {
+        "squares": cp.sum_squares(exposure) + cp.sum_squares(own) <= budget,
+        "norm": cp.norm(cp.hstack([exposure, own])) <= budget**0.5,
+        "each": cp.sum_squares(exposure) + cp.sum(cp.square(own)) <= budget,
+    }[written]
+    gain = cp.Maximize(rng.normal(0.05, 0.02, assets) @ weight)
+    problem = cp.Problem(gain, [cp.sum(weight) == 1, limit])
+    truth = problem.solve(solver=cp.CLARABEL)
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(truth, rel=1e-5)
+    assert problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_a_small_ball_inside_a_box_of_many_dimensions(squared):
+    rng, radius = np.random.default_rng(0), 0.5
+    centre, cost = rng.uniform(0.2, 0.8, 5000), rng.normal(size=5000)
+    x = cp.Variable(5000, bounds=[0, 1])
+    ball = cp.sum_squares(x - centre) <= radius**2 if squared else cp.norm(x - centre) <= radius
+    cp.Problem(cp.Minimize(cost @ x), [ball]).solve(solver=DUALDECOMP)
+    assert x.value == pytest.approx(centre - radius * cost / np.linalg.norm(cost), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("atom", "least"), [(cp.exp, 20.0), (cp.square, 1e4), (lambda x: x**4, 100.0)]
+)
+def test_an_epigraph_far_beyond_the_data_takes_few_steps(atom, least):
+    x, t = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(t), [atom(x) <= t, x >= least])
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(
+        atom(cp.Constant(least)).value, rel=1e-5
+    )
+    assert problem.solver_stats.num_iters < 60

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Vector, dot
+from dualdecomp.arrays import EPSILON, Vector
 from dualdecomp.lazy import lazy
 from dualdecomp.methods.newton import sides
 from dualdecomp.methods.newton.model import PINNED, Iterate, Model
@@ -21,13 +21,15 @@ class Aim(NamedTuple):
     excess: Vector  #: from each product s z
     offset: Vector  #: from the slacks of the cones, at a constant z
     share: float  #: of the residuals
+    tau: float = 0.0  #: the changes that go with it in an `Embedding`
+    kappa: float = 0.0
 
 
 class Direction(NamedTuple):
     aim: Aim
     right: Vector
     step: Iterate
-    primal: float  #: how far x and the slacks can go before one of them leaves its cone
+    primal: float  #: how far x and the slacks can go before one of them leaves its limits
     dual: float  #: the same for the multipliers
     miss: float | None  #: the worst ratio of a residual to its tolerance, if that was checked
 
@@ -53,14 +55,17 @@ class Equations:
         allowed = share * np.minimum(here.size, priced)
         return np.asarray(np.maximum(allowed, 4 * EPSILON * here.size))
 
-    def solve(self, aim: Aim, slack: float | None) -> Direction:
-        """Find a direction, to `slack` times the tolerance, or by one unchecked solve."""
+    def solve(self, aim: Aim, slack: float | None, known: Vector | None = None) -> Direction:
+        """Find a direction, to `slack` times the tolerance, or by one unchecked solve.
+
+        That solve is spared if its outcome is `known`.
+        """
         model, here = self._model, self._here
         right = here.nodes * -aim.share
         sides.subtract_pull(model.sides, here.at.sides, here.sides, aim.share, aim.excess, right)
         right[model.inequalities] *= self._give
         right[model.cones.nodes] += aim.offset
-        dw = self._system.solve(right)
+        dw = self._system.solve(right) if known is None else known
         if slack is None:
             return self._complete(aim, right, dw, aim.offset, None)
         return self._refine(aim, right, dw, slack, None)
@@ -73,8 +78,6 @@ class Equations:
     def gap_after(self, step: Iterate, primal: float, dual: float) -> float:
         model, at = self._model, self._here.at
         gap = sides.gap_after(model.sides.counted, at.sides, step.sides, primal, dual)
-        if model.cones:
-            gap += dot(at.cones.s + primal * step.cones.s, at.cones.z + dual * step.cones.z)
         return model.ranks.sum(gap)
 
     def _refine(
@@ -109,9 +112,6 @@ class Equations:
         primal, dual = (1 / model.ranks.max(np.maximum(falls, 1e-300))).tolist()
         dz = dw[cones.nodes]
         step = Iterate(dw, pairs, Pairs(-offset - cones.times(dz), dz))
-        if cones:
-            primal = min(primal, cones.reach(at.cones.s, step.cones.s, False))
-            dual = min(dual, cones.reach(at.cones.z, dz, True))
         if not model.has_two_steps:
             primal = dual = min(primal, dual)
         return Direction(aim, right, step, primal, dual, miss)

@@ -27,12 +27,15 @@ def first_iterate(model: Model, system: System) -> tuple[Iterate, Units]:
         least_z = max(least_z, 2 * _depth(model, cone_z, units.dual, True))
         cone_s += least_s * cones.centre
         cone_z += least_z * cones.centre
+        s = np.maximum(s, least_s)  # the embedding needs like products more than it needs the box
     s = np.maximum(s, np.minimum(least_s, (model.upper - model.lower)[sides.node] / 2))
     if smooth:
         w[own] = smooth.inside(w[own], model.lower[own], model.upper[own], least_s)
         exact = np.isin(sides.node, own)  # so that x stays within the term's domain
         s[exact] = sides.limit[exact] - sides.sign[exact] * w[sides.node[exact]]
     z = np.minimum(np.maximum(z, least_z), 10 * least_s * least_z / s)
+    if cones:
+        z = np.maximum(z, least_s * least_z / s)
     return Iterate(w, Pairs(s, z), Pairs(cone_s, cone_z)), Units(least_s, least_z)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from dualdecomp.arrays import Vector
 from dualdecomp.methods.newton import sides
+from dualdecomp.methods.newton.embedding import Embedding
 from dualdecomp.methods.newton.equations import Aim, Direction, Equations
 from dualdecomp.methods.newton.model import Model
 from dualdecomp.methods.newton.residuals import Residuals
@@ -15,7 +16,6 @@ _LEVELS = range(-19, -6)  # powers of ten in the rows' regularisation, relative 
 _FIRST_LEVEL = -9
 _ON_COLUMNS = 1e-4  # the columns' regularisation, relative to that of the rows
 _FAR = 1e4  # times the typical size; a slack or a multiplier beyond this is not pushed further
-_NEIGHBOURHOOD = 0.01  # no product in a cone may fall below this share of μ
 
 
 class Stepper:
@@ -27,7 +27,8 @@ class Stepper:
         self.first = Residuals(model, at, self._units, self._units)
         # A second corrector pays where a factorisation costs many solves.
         is_costly = model.ranks.any(pattern.analysis.work > 2 * pattern.analysis.bytes)
-        self._correctors = 0 if model.cones else 1 + is_costly
+        self._correctors = 1 + is_costly
+        self._embedding = Embedding(model, self.first) if model.cones else None
         self._level = _FIRST_LEVEL
         self._careful = False  # the last step needed refinement
         self._trusted = False  # it was so accurate that the next need not be checked
@@ -43,10 +44,14 @@ class Stepper:
             curvature = model.smooth.secant(here.at.w[own], here.terms, self._slope)
         equations = Equations(model, self._system, here, curvature)
         direction = self._find_direction(here, equations, centre)
-        primal, dual = self._step_lengths(here, equations, direction, curvature)
+        primal, dual = self._step_lengths(here, direction, curvature)
+        if self._embedding:
+            there, primal = self._embedding.advance(here.at, direction, primal)
+            dual = primal
+        else:
+            there = model.moved(here.at, direction.step, primal, dual)
         if model.smooth:
-            self._slope = here.terms.slope + primal * curvature * direction.step.w[own]
-        there = model.moved(here.at, direction.step, primal, dual)
+            self._slope = here.terms.slope + curvature * (there.w[own] - here.at.w[own])
         return Residuals(model, there, self._units, here.units), primal, dual
 
     def _find_direction(self, here: Residuals, equations: Equations, centre: bool) -> Direction:
@@ -75,6 +80,8 @@ class Stepper:
         return equations.solve(Aim(at.sides.s * at.sides.z - mu, offset, 0.0), 1.0)
 
     def _predict_and_correct(self, here: Residuals, equations: Equations) -> Direction:
+        if self._embedding:
+            return self._embedding.direction(here, equations, self._careful)
         model, at = self._model, here.at
         aim = Aim(at.sides.s * at.sides.z, at.cones.s, 1.0)
         affine = equations.solve(aim, 100.0 if self._careful else None)
@@ -82,17 +89,14 @@ class Stepper:
             return affine
         primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
         centring = min(equations.gap_after(affine.step, primal, dual) / here.gap, 1.0) ** 3
-        if model.cones:
-            centring = max(centring, (1 - primal) ** 3)
         # A gap far below the worth of the residuals would only make them harder to remove.
         centring = max(centring, min(1e-4 * here.price / here.gap, 0.5))
         target = centring * here.gap / model.degree
         trust = min(3 * min(primal, dual), 1.0)  # a step that is cut short predicts little
         far = _FAR * here.units.primal, _FAR * here.units.dual
         sides.aim_at(at.sides, affine.step.sides, trust, target, *far, aim.excess)
-        predicted = Pairs(trust * affine.step.cones.s, affine.step.cones.z)
         # Residuals that fell faster than the gap would drive the iterates off along a free ray.
-        aim = Aim(aim.excess, model.cones.offset(target, predicted), 1 - min(centring, 0.05))
+        aim = aim._replace(share=1 - min(centring, 0.05))
         return self._lengthen(here, equations, aim, target)
 
     def _lengthen(
@@ -115,19 +119,16 @@ class Stepper:
         return best
 
     def _step_lengths(
-        self, here: Residuals, equations: Equations, direction: Direction, curvature: Vector
+        self, here: Residuals, direction: Direction, curvature: Vector
     ) -> tuple[float, float]:
         model, at, step = self._model, here.at, direction.step
-        fraction = 0.99 if model.cones else 1 - min(max(here.error, 1e-4), 0.01)
+        fraction = 1 - min(max(here.error, 1e-4), 0.01)
         primal, dual = min(fraction * direction.primal, 1.0), min(fraction * direction.dual, 1.0)
+        if self._embedding:
+            primal = dual = self._embedding.longest(at, direction)
         if model.smooth:
             own, terms = model.smooth.columns, here.terms._replace(curvature=curvature)
             primal = dual = model.smooth.safe_step(
                 at.w[own], terms, step.w[own], primal, here.gap / 2
             )
-        for _ in range(30 if model.cones else 0):
-            least = model.cones.least_product(model.moved(at, step, primal, dual).cones)
-            if least > _NEIGHBOURHOOD * equations.gap_after(step, primal, dual) / model.degree:
-                break
-            primal = dual = 0.8 * primal
         return primal, dual
