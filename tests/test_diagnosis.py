@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -9,8 +10,10 @@ import dualdecomp
 from dualdecomp import Status
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Cone, Cones, Point
+from dualdecomp_cvxpy.solver import read_problem
 from exact import by_clarabel, nudged, planted, rational, rescaled
 from reference import make_form
+from threaded_ranks import on_ranks
 
 inf = np.inf
 
@@ -205,3 +208,58 @@ def test_a_steep_gain_against_a_convex_cost_is_no_ray(kind, rows, limits):
     form = make_form([-1e9, 1], None, rows, None, limits, cones=cones)
     assert run(form, x=[1, 1e8], solve=None) is None
     assert run(replace(form, q=np.array([0, -1.0])), x=[1, 1e8], solve=None).ray[0] == 0
+
+
+def every_period(periods=50):
+    """Three plants cannot meet the demand on their fuel, and all lean on one reserve."""
+    x, reserve = cp.Variable((3, periods), nonneg=True), cp.Variable(bounds=[0, 1])
+    return x, [cp.sum(x, axis=0) + reserve >= 11, np.array([1, 1.5, 2]) @ x <= 9], 2
+
+
+def draining_store(periods=200):
+    """Any six periods in a row empty the store."""
+    x, level = cp.Variable(periods, bounds=[0, 5]), cp.Variable(periods + 1, bounds=[0, 10])
+    return cp.hstack([x, level]), [level[1:] == level[:-1] + x - 7], 6
+
+
+def thin_lines(buses=60):
+    """Every other bus of a ring needs more than its two lines carry."""
+    flow, angle, output = cp.Variable(buses), cp.Variable(buses), cp.Variable(buses, nonneg=True)
+    incidence, is_load = np.eye(buses) - np.roll(np.eye(buses), 1, 1), np.arange(buses) % 2
+    balance = cp.multiply(1 - is_load, output) - incidence.T @ flow == 3 * is_load
+    return output, [flow == incidence @ angle, balance, cp.abs(flow) <= 1], 5
+
+
+def many_balls(count=30):
+    x = cp.Variable((3, count))
+    return x, [cp.norm(x, axis=0) <= 1, cp.sum(x, axis=0) >= 2], 6
+
+
+@pytest.mark.parametrize("cost", [cp.sum, cp.sum_squares])
+@pytest.mark.parametrize("build", [every_period, draining_store, thin_lines, many_balls])
+def test_one_of_many_tied_conflicts_is_listed(build, cost):
+    x, rows, size = build()
+    problem = cp.Problem(cp.Minimize(cost(x)), rows)
+    problem.solve(solver=dualdecomp.DUALDECOMP)
+    result, (form, _) = problem.solver_stats.extra_stats, read_problem(problem)
+    assert 0 < len(result.conflict) <= size and not result.certificate.assumptions
+    if not form.cones.rows:
+        assert_farkas(form, result)
+
+
+@pytest.mark.parametrize("is_local", [False, True])
+def test_ranks_agree_on_one_of_many_tied_conflicts(is_local, periods=20):
+    def solve(comm):
+        x = cp.Variable((2, periods), bounds=[0, 1])
+        shared = [cp.sum(x, axis=0) >= 4, x[0] + 2 * x[1] <= (99 if is_local else 3)]
+        own = [x[0, 1:] >= x[0, :-1] + 0.3] * is_local
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), shared + own)
+        problem.solve(solver=dualdecomp.DUALDECOMP, comm=comm, shared=shared)
+        assert problem.status == cp.INFEASIBLE
+        return problem.solver_stats.extra_stats.conflict
+
+    conflicts = on_ranks(3, solve)
+    if is_local:
+        assert sorted(map(len, conflicts)) == [0, 0, 4]
+    else:
+        assert len(conflicts[0]) == 2 and conflicts == conflicts[:1] * 3

@@ -18,6 +18,7 @@ from dualdecomp.certificate.farkas import (
 )
 from dualdecomp.certificate.feasibility import constraining_rows
 from dualdecomp.certificate.lengths import column_lengths
+from dualdecomp.certificate.narrowing import narrowed
 from dualdecomp.certificate.polish import tolerance
 from dualdecomp.certificate.ray import check_ray, ray_problem
 from dualdecomp.certificate.relaxation import relax, row_widths
@@ -86,6 +87,7 @@ def _suspects(form: Form) -> Iterator[Mask]:
 
 
 def _infeasible(view: View, farkas: Farkas, width: Vector) -> Diagnosis:
+    farkas = narrowed(view, farkas, width)
     rows = where(farkas.y != 0)
     order = np.lexsort((-np.abs(farkas.y[rows]) * width[rows], view.matrices.is_bound[rows]))
     assumption = (
