@@ -263,3 +263,15 @@ def test_ranks_agree_on_one_of_many_tied_conflicts(is_local, periods=20):
         assert sorted(map(len, conflicts)) == [0, 0, 4]
     else:
         assert len(conflicts[0]) == 2 and conflicts == conflicts[:1] * 3
+
+
+def test_a_solve_narrows_a_conflict_that_does_not_fall_apart():
+    rows = np.random.default_rng(0).normal(size=(300, 4))
+    form = make_form([0] * 4, None, rows - rows.mean(axis=0), None, -1)
+    assert len(run(form, y=1, solve=None).conflict) == 300
+    point = Point(np.zeros(4), np.ones(300), np.zeros(4))
+    found = diagnose(form, np.zeros(4), point, by_clarabel, thorough=False)
+    assert_farkas(form, found)
+    assert len(found.conflict) == 5
+    clueless = Point(np.ones(4), np.zeros(300), np.zeros(4))
+    assert diagnose(form, np.zeros(4), clueless, by_clarabel, thorough=False) is None

@@ -39,11 +39,16 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    form: Form, curvature: Vector, point: Point, solve: Callable[[Form], Result] | None
+    form: Form,
+    curvature: Vector,
+    point: Point,
+    solve: Callable[[Form], Result] | None,
+    thorough: bool = True,
 ) -> Diagnosis | None:
     """Return a checked certificate that the form has no optimum, or None if none is found.
 
     A diverging `point` is tried first. Then `solve` is given problems that always have a solution.
+    Unless `thorough`, it serves only to narrow a conflict that the point shows.
     """
     constraints = without_objective(form)
     width = row_widths(constraints)
@@ -52,7 +57,8 @@ def diagnose(
         or check_farkas(constraints, worst_row(constraints, point.x, width), width)
         or check_farkas(constraints, point.y, width)
     ):
-        return _infeasible(constraints, farkas, width)
+        return _infeasible(constraints, narrowed(constraints, farkas, width, solve), width)
+    solve = solve if thorough else None
     feasible = _is_nearly_feasible(constraints, point.x, width)
     if not feasible and solve is not None:
         soft = ~constraints.matrices.is_bound[: form.linear_rows]
@@ -60,7 +66,7 @@ def diagnose(
             relaxation = relax(constraints, soft, width, rows)
             nearest = relaxation.restore(solve(relaxation.form))
             if farkas := check_farkas(constraints, nearest.y, width):
-                return _infeasible(constraints, farkas, width)
+                return _infeasible(constraints, narrowed(constraints, farkas, width, solve), width)
         feasible = _is_nearly_feasible(constraints, nearest.x, width)
     ray = _find_ray(form, curvature, point.x, solve) if feasible or solve else None
     if ray is not None and not feasible and solve is not None:
@@ -87,7 +93,6 @@ def _suspects(form: Form) -> Iterator[Mask]:
 
 
 def _infeasible(view: View, farkas: Farkas, width: Vector) -> Diagnosis:
-    farkas = narrowed(view, farkas, width)
     rows = where(farkas.y != 0)
     order = np.lexsort((-np.abs(farkas.y[rows]) * width[rows], view.matrices.is_bound[rows]))
     assumption = (

@@ -1,10 +1,11 @@
-"""Replace a large conflict by a small one, where that takes only a few passes over the rows.
+"""Replace a large conflict by a small one, where that takes little work.
 
 Diverging multipliers add up all the conflicts that a model has. What is found here is only a
 guess, until `check_farkas` has passed it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,10 +13,15 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Csr, Index, Vector, where
 from dualdecomp.certificate.box import HUGE, Box
 from dualdecomp.certificate.farkas import Farkas, check_farkas
+from dualdecomp.certificate.relaxation import relax
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
+from dualdecomp.form import Form
+from dualdecomp.result import Result
 
 _FEW = 6  # rows; a reader takes in so many at a glance
+_MANY = 100  # rows; a longer list is worth another solve
+_CHEAP = 300_000  # entries in the rows of such a solve
 _PARTS = 3  # to try, as a part may be no more than rows that cancel each other
 _HOPS = 8  # from rank to rank
 _SWEEPS = 16
@@ -23,9 +29,11 @@ _PROGRESS = 1e-3  # a bound that moves by less than this share of its range is n
 _MISS = 1e-6  # the share of its terms by which a row must be out of reach
 
 
-def narrowed(view: View, farkas: Farkas, width: Vector) -> Farkas:
+def narrowed(
+    view: View, farkas: Farkas, width: Vector, solve: Callable[[Form], Result] | None
+) -> Farkas:
     """Return a checked certificate with no more rows than `farkas`, and no new assumption."""
-    for guesses in (_parts, _traced):
+    for guesses in (_parts, _traced, partial(_solved_anew, solve), _parts):
         if (count := _count(view, farkas.y)) <= _FEW:
             break
         for y in guesses(view, farkas.y, width):
@@ -99,6 +107,24 @@ def _traced(view: View, y: Vector, width: Vector) -> Iterator[Vector]:
         _trace_back(matrices.G, log[:steps], y, np.zeros(form.columns))
     is_chosen = _first_with_most(view, 1 / np.count_nonzero(y) if steps else 0.0)
     yield y * is_chosen
+
+
+def _solved_anew(
+    solve: Callable[[Form], Result] | None, view: View, y: Vector, width: Vector
+) -> Iterator[Vector]:
+    """Find the worst conflict among the rows of y. Only a solve cuts the noise out of a mesh."""
+    form, is_bound, kept = view.form, view.matrices.is_bound, y != 0
+    if solve is None or _count(view, y * ~is_bound) <= _MANY:
+        return
+    if form.cones.rows:
+        cones, start = kept[form.linear_rows :], form.cones.start
+        cones[:] = np.logical_or.reduceat(cones, start[:-1]).repeat(np.diff(start))
+    if form.ranks.sum(float(np.diff(form.G.indptr)[kept].sum())) <= _CHEAP:
+        # Unlike widths break ties, so that the solution is not the mean of several conflicts.
+        uneven = width.copy()
+        uneven[: form.linear_rows] *= np.random.default_rng(0).uniform(1, 2, form.linear_rows)
+        relaxation = relax(view, ~is_bound[: form.linear_rows], uneven, kept | is_bound)
+        yield relaxation.restore(solve(relaxation.form)).y
 
 
 @kernel
