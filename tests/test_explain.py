@@ -93,6 +93,29 @@ def test_a_pyomo_conflict_is_named():
     assert "cannot all hold: demand[0]." in words(explain(model))
 
 
+def test_a_pyomo_conflict_names_constraints_and_not_the_rows_added_for_them():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var()
+    m.reach = pyo.Constraint(expr=pyo.sqrt(m.x**2 + m.y**2) + abs(m.x - m.y) <= 1)
+    m.need = pyo.Constraint(expr=m.x + m.y >= 2)
+    m.cost = pyo.Objective(expr=m.x)
+    results = pyo.SolverFactory("dualdecomp").solve(m, load_solutions=False)
+    message, text = results.solver.termination_message, words(explain(m))
+    assert sorted(message.partition("conflict: ")[2][:-1].split(", ")) == ["need", "reach"]
+    assert sorted(text.partition("all hold: ")[2][:-1].split(", ")) == ["need", "reach"]
+    assert "rows of a term" not in text and "a term of reach:" not in text
+
+
+def test_a_pyomo_conflict_names_the_objectives_term_whose_domain_it_needs():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1])
+    m.debt = pyo.Constraint(expr=m.x[0] + m.x[1] <= -1)
+    m.cost = pyo.Objective(expr=-pyo.log(m.x[0]) - pyo.sqrt(m.x[1]))
+    pyo.SolverFactory("dualdecomp").solve(m, load_solutions=False)
+    conflict = words(explain(m)).partition("all hold: ")[2]
+    assert "debt" in conflict and conflict.count("of cost") == 2
+
+
 def test_an_unbounded_direction_is_named():
     problem = dualdecomp.Problem(H=[1, 0], q=[0, -1], names=["coal", "gas"])
     assert "without end along gas." in words(explain(problem, dualdecomp.solve(problem)))

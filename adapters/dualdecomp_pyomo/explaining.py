@@ -26,5 +26,6 @@ def read(model: Any) -> Reading:
 
     terms = [f"a term of {family(owner)}" for _, owner in labels.terms]
     variables = [*map(family, labels.variables), *terms]
-    constraints = [*map(family, labels.constraints), *(terms[k] for k in labels.row_terms)]
-    return Reading(form, labels, variables, constraints, LAST_RESULT.get(model))
+    owners = [*labels.constraints, *(labels.terms[k][1] for k in labels.row_terms)]
+    constraints = [*map(family, owners)]
+    return Reading(form, labels, variables, constraints, LAST_RESULT.get(model), labels.own_rows)

@@ -1,5 +1,6 @@
 """Pyomo's names for the columns and rows of a form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,19 @@ class PyomoLabels:
         if index < len(self.constraints):
             return str(self.constraints[index].name)
         return self._term(self.row_terms[index - len(self.constraints)])
+
+    def own_rows(self, rows: Sequence[int]) -> tuple[int, ...]:
+        """Replace each added row by its constraint. Of the objective's, keep one for each term."""
+        count = len(self.constraints)
+        if max(rows, default=0) < count:
+            return tuple(rows)
+        place = {id(constraint): i for i, constraint in enumerate(self.constraints)}
+
+        def own(row: int) -> int:
+            term, owner = self.terms[self.row_terms[row - count]]
+            return place[id(owner)] if id(owner) in place else place.setdefault(id(term), row)
+
+        return tuple(dict.fromkeys(row if row < count else own(row) for row in rows))
 
     def _term(self, place: int) -> str:
         term, owner = self.terms[place]

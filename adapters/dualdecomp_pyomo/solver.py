@@ -144,6 +144,8 @@ class DualDecomp(SolverBase):
             violation = max(translation.violation, result.certificate.violation)
             certificate = replace(result.certificate, violation=violation, feasible=False)
             result = replace(result, certificate=certificate)
+        if result.conflict:
+            result = replace(result, conflict=labels.own_rows(result.conflict))
         LAST_RESULT[model] = result
         return translation, result
 

@@ -186,7 +186,7 @@ def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
         # The model may have changed since, so the proof is checked again.
         point = Point(result.x, result.multipliers, result.bound_multipliers)
         if found := diagnose(form, plan.curvature, point, None):
-            shown = _conflict(reading, found.conflict)
+            shown = _conflict(reading, reading.own_rows(found.conflict))
             yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
     elif result.ray is not None and result.ray.any():  # it may lie on other ranks
         moving = np.argsort(-np.abs(result.ray), kind="stable")[: np.count_nonzero(result.ray)]

@@ -1,7 +1,7 @@
 """What an interface hands over to have its model explained."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dualdecomp.form import Form
@@ -16,6 +16,8 @@ class Reading(NamedTuple):
     variables: Sequence[str]
     constraints: Sequence[str]
     last_result: Result | None = None
+    #: Turns rows into those that the user wrote, where the interface has added some.
+    own_rows: Callable[[Sequence[int]], Sequence[int]] = tuple
 
 
 def read_arrays(form: Form, labels: Labels) -> Reading:
