@@ -275,3 +275,16 @@ def test_a_solve_narrows_a_conflict_that_does_not_fall_apart():
     assert len(found.conflict) == 5
     clueless = Point(np.ones(4), np.zeros(300), np.zeros(4))
     assert diagnose(form, np.zeros(4), clueless, by_clarabel, thorough=False) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_ray_along_a_cones_boundary_is_found_and_a_narrow_bowl_has_none(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    A, c = rng.normal(size=(3, 4)), rng.normal(size=4)
+    bowl = np.vstack([A, A[0] + 1e-3 * np.linalg.svd(A)[2][-1]])
+    unbounded, bounded = (
+        cp.Problem(cp.Minimize(c @ x), [cp.sum_squares(B @ x) <= 1 - c @ x]) for B in (A, bowl)
+    )
+    unbounded.solve(solver=dualdecomp.DUALDECOMP)
+    assert unbounded.status == cp.UNBOUNDED
+    assert run(read_problem(bounded)[0]) is None

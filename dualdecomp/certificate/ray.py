@@ -8,11 +8,20 @@ import scipy.sparse as sp
 from dualdecomp.arrays import Vector, canonical, dot, where
 from dualdecomp.certificate.cones import nearly_inside
 from dualdecomp.certificate.evaluation import Rows, evaluate
-from dualdecomp.certificate.polish import CLEAR, NEARLY, NOISE_LEVELS, least_change, tolerance
+from dualdecomp.certificate.polish import (
+    CLEAR,
+    EXACTLY,
+    NEARLY,
+    NOISE_LEVELS,
+    least_change,
+    tolerance,
+)
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 
 _GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rounded data
+#: Along a cone's boundary a solve finds only half the digits, so a zero entry may be this large.
+_VANISHING = (0.0, NEARLY, 1e-2)
 
 
 def ray_problem(view: View, length: Vector) -> Form:
@@ -43,12 +52,20 @@ def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
     for noise in NOISE_LEVELS:
         ray = np.where(weight > noise * top, d / top, 0.0)
         if _descent(problem, ray) > _GENTLEST and _misfit(view, ray) <= NEARLY:
-            ray = _polish(view, ray)
-            misfit, tol = _misfit(view, ray), tolerance(problem)
-            doubt = CLEAR * (tol if problem.cones.rows else misfit) + _GENTLEST
-            if misfit <= tol and _descent(problem, ray) > doubt and _keeps_cones(problem, ray):
-                return ray
+            for vanishing in _VANISHING if problem.cones.rows else (0.0,):
+                polished = _polish(view, ray, vanishing)
+                # What is forced to zero must get there, or a narrow bowl would pass for a trough.
+                value, terms = _cone_entries(problem, polished)
+                is_left = (EXACTLY * terms < value) & (value < vanishing * terms)
+                if not is_left.any() and _is_ray(view, polished):
+                    return polished
     return None
+
+
+def _is_ray(view: View, d: Vector) -> bool:
+    problem, misfit, tol = view.form, _misfit(view, d), tolerance(view.form)
+    doubt = CLEAR * (tol if problem.cones.rows else misfit) + _GENTLEST
+    return misfit <= tol and _descent(problem, d) > doubt and _keeps_cones(problem, d)
 
 
 def _descent(problem: Form, d: Vector) -> float:
@@ -63,6 +80,12 @@ def _keeps_cones(problem: Form, d: Vector) -> bool:
     return nearly_inside(problem.cones, -(G @ d), tolerance(problem) * (abs(G) @ np.abs(d)))
 
 
+def _cone_entries(problem: Form, d: Vector) -> tuple[Vector, Vector]:
+    """Return the magnitude of each cone row, and the sum of those of its terms."""
+    G = problem.G[problem.linear_rows :]
+    return np.abs(G @ d), abs(G) @ np.abs(d)
+
+
 def _rows(view: View, d: Vector) -> Rows:
     return evaluate(view, Point(d, np.zeros(view.form.rows), np.zeros(d.size))).rows
 
@@ -74,11 +97,13 @@ def _misfit(view: View, d: Vector) -> float:
     return view.form.ranks.max(float(relative.max(initial=0.0)))
 
 
-def _polish(view: View, d: Vector) -> Vector:
-    form, rows = view.form, _rows(view, d)
-    chosen = (rows.size > 0) & (rows.excess >= -NEARLY * rows.size)
-    chosen[form.linear_rows :] = False
-    scale, transpose = chosen / np.where(chosen, rows.size, 1.0), form.G.T
+def _polish(view: View, d: Vector, vanishing: float) -> Vector:
+    """Zero the linear rows that nearly bind, and cone entries below this share of their terms."""
+    form, rows, cones = view.form, _rows(view, d), slice(view.form.linear_rows, None)
+    size, chosen = rows.size, (rows.size > 0) & (rows.excess >= -NEARLY * rows.size)
+    value, size[cones] = _cone_entries(form, d)
+    chosen[cones] = value < vanishing * size[cones]
+    scale, transpose = chosen / np.where(chosen, size, 1.0), form.G.T
 
     def apply(change: Vector) -> Vector:
         product: Vector = form.G @ (d * change)
