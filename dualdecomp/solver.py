@@ -71,7 +71,7 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         return _solve_auxiliary(problem, options, clock, Options.max_iters)
 
     def explain(point: Point, thorough: bool) -> Diagnosis | None:
-        return diagnose(form, plan.curvature, point, investigate if thorough else None)
+        return diagnose(form, plan.curvature, point, investigate, thorough)
 
     def investigate(problem: Form) -> Result:
         result = _solve_auxiliary(problem, options, clock, running.steps_left)

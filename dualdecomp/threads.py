@@ -173,13 +173,15 @@ class _SerialBlas:
                 self._limit.restore_original_limits()
 
 
-_blas = functools.cache(_SerialBlas)
+_blas: list[_SerialBlas] = []  # threads may each add one at once, but all use the first
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep LAPACK's rounding independent of the machine's core count."""
-    blas = _blas()
+    if not _blas:
+        _blas.append(_SerialBlas())
+    blas = _blas[0]
     blas.enter()
     try:
         yield
@@ -189,4 +191,4 @@ def serial_blas() -> Iterator[None]:
 
 if hasattr(os, "register_at_fork"):  # a child has the parent's objects but none of its threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
-    os.register_at_fork(after_in_child=_blas.cache_clear)
+    os.register_at_fork(after_in_child=_blas.clear)

@@ -10,6 +10,8 @@ import dualdecomp
 from dualdecomp import Status
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Cone, Cones, Point
+from dualdecomp.options import Options
+from dualdecomp.solver import solve_form
 from dualdecomp_cvxpy.solver import read_problem
 from exact import by_clarabel, nudged, planted, rational, rescaled
 from reference import make_form
@@ -288,3 +290,12 @@ def test_a_ray_along_a_cones_boundary_is_found_and_a_narrow_bowl_has_none(seed):
     unbounded.solve(solver=dualdecomp.DUALDECOMP)
     assert unbounded.status == cp.UNBOUNDED
     assert run(read_problem(bounded)[0]) is None
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bowl_that_is_narrow_to_eight_digits_is_not_called_unbounded(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    A, c = rng.normal(size=(3, 4)), rng.normal(size=4)
+    bowl = np.vstack([A, A[0] + 1e-8 * np.linalg.svd(A)[2][-1]])
+    form, _ = read_problem(cp.Problem(cp.Minimize(c @ x), [cp.sum_squares(bowl @ x) <= 1 - c @ x]))
+    assert solve_form(form, Options()).status in (Status.OPTIMAL, Status.STALLED)

@@ -21,7 +21,7 @@ from dualdecomp.form import Form, Point
 
 _GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rounded data
 #: Along a cone's boundary a solve finds only half the digits, so a zero entry may be this large.
-_VANISHING = (0.0, NEARLY, 1e-2)
+_VANISHING = (1e-6, NEARLY, 1e-2)
 
 
 def ray_problem(view: View, length: Vector) -> Form:
