@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dualdecomp import DUALDECOMP
 from dualdecomp.arrays import canonical
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
@@ -176,3 +177,30 @@ def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     assert plan.layout.mesh is not None
     assert np.abs(point.x - best).max() < 1e-5
     assert all(map(np.array_equal, *points))
+
+
+def test_a_chain_with_very_soft_states_stops_at_its_rounding():
+    rng, steps = np.random.default_rng(0), 40
+    storage = np.hstack([np.eye(steps) - np.eye(steps, k=-1), -np.eye(steps)])
+    G = sp.block_diag([storage] * 20).toarray()
+    q = np.tile(np.r_[np.zeros(steps), 30 + 20 * np.sin(np.arange(steps) / 4)], 20)
+    H = np.diag(np.tile(np.repeat([1e-5, 1.0], steps), 20))
+    form = make_form(q, H, G, 0, 0, -rng.uniform(3, 9, q.size), rng.uniform(3, 9, q.size))
+    layout = Layout(form, find_split(form, np.arange(20, dtype=np.int32).repeat(2 * steps)))
+    dual = Dual(form, layout, origin(form), 1)
+    for least in np.geomspace(1, 1e-5, 18):  # as a proximal loop would lower it
+        dual.set_curvature(np.maximum(layout.diagonal, least))
+        _, value, miss = dual.evaluate(np.zeros(0))
+        assert miss == 0
+    assert value == pytest.approx(solve_with_clarabel(form)[0], rel=1e-7)
+
+
+def test_a_peak_far_above_every_box_is_found_by_prices():
+    rng, cars, slots = np.random.default_rng(1), 600, 24
+    power, need = cp.Variable((cars, slots), bounds=[0, 7]), rng.uniform(20, 40, cars)
+    base = cars * (1 + np.cos(np.arange(slots) * 2 * np.pi / slots)) + 0.1
+    cost = 10 * cp.max(base + cp.sum(power, axis=0)) + 0.01 * cp.sum_squares(power)
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(power, axis=1) == need])
+    truth = problem.solve(solver=cp.CLARABEL)
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(truth, rel=1e-6)
+    assert list(problem.solver_stats.extra_stats.iterations) == ["lbfgs"]

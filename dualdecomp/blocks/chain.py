@@ -126,7 +126,8 @@ def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) ->
         i = _at(block.top) + r
         y, lower, upper, activity = rows.y[i], rows.lower[i], rows.upper[i], s.activity[r]
         miss = activity - (upper if y > 0 else lower if y < 0 else min(max(activity, lower), upper))
-        relative = abs(miss) / (s.size[r] + abs(miss) + 1e-300)
+        size = s.size[r] + 1e-3 * abs(y) * diagonal[i]  # rounding y alone moves soft columns far
+        relative = abs(miss) / (size + abs(miss) + 1e-300)
         misses += relative if relative > LOCAL_TOLERANCE else 0.0
         side = 0.0 if lower == upper else 1.0 if (y if y != 0 else miss) > 0 else -1.0
         s.miss[r], s.side[r], s.origin[r] = miss, side, y

@@ -10,6 +10,7 @@ from dualdecomp.terms import Term, Terms
 
 #: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
 _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
+_FAR = 1e15  # a size from here on says nothing
 
 
 def is_smooth(terms: Terms) -> Mask:
@@ -52,27 +53,35 @@ class Proximal:
 
 
 def _reach(form: Form) -> Vector:
-    """Guess how far each column can move: across its box, or until it alone fills a row."""
-    reach, limits = form.upper - form.lower, np.array([form.row_lower, form.row_upper])
+    """Guess how far each column can move: across its box, or until it alone fills a row.
+
+    One without a box, such as a peak, may also have to make up for all the others in the row.
+    """
+    width, limits = form.upper - form.lower, np.array([form.row_lower, form.row_upper])
     if form.shared.size:
         limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
-    _reach_in_rows(unsigned(form.G), limits[0], limits[1], reach)
+    _reach_in_rows(unsigned(form.G), limits[0], limits[1], width, reach := width.copy())
     return reach
 
 
 def _typical(sizes: Vector) -> Vector:
     """Replace the sizes that tell nothing by a usual one."""
-    known = (sizes > 0) & (sizes < 1e15)
+    known = (sizes > 0) & (sizes < _FAR)
     if known.all():
         return sizes
     return np.where(known, sizes, np.exp(np.log(sizes[known]).mean()) if known.any() else 1.0)
 
 
 @kernel
-def _reach_in_rows(G: Csr, lower: Vector, upper: Vector, reach: Vector) -> None:
+def _reach_in_rows(G: Csr, lower: Vector, upper: Vector, width: Vector, reach: Vector) -> None:
     for i in range(lower.size):
         limit = abs(lower[i]) if lower[i] > -np.inf else 0.0
         limit = max(limit, abs(upper[i]) if upper[i] < np.inf else 0.0)
-        if limit > 0:
-            for p in range(G.indptr[i], G.indptr[i + 1]):
-                reach[G.indices[p]] = min(reach[G.indices[p]], limit / abs(G.data[p]))
+        others = 0.0
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            if width[G.indices[p]] < _FAR:
+                others += abs(G.data[p]) * width[G.indices[p]]
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            j = G.indices[p]
+            if (room := limit if width[j] < _FAR else limit + others) > 0:
+                reach[j] = min(reach[j], room / abs(G.data[p]))
