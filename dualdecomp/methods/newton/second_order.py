@@ -6,7 +6,8 @@ and by ℓ⁻². Each of these two changes of rank one gets a node, so that a la
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector
+from dualdecomp.arrays import Index, Unsigned, Vector
+from dualdecomp.compiled import kernel, lean_kernel
 
 
 class SecondOrderCones:
@@ -15,6 +16,7 @@ class SecondOrderCones:
     def __init__(self, size: Index) -> None:
         self.degree = size.size
         self._cone = np.arange(size.size).repeat(size)
+        self._start = np.append(0, size.cumsum()).astype(np.uint32)
         self._head = size.cumsum() - size
         self.centre = np.zeros(self._cone.size)
         self.centre[self._head] = 1.0
@@ -72,7 +74,9 @@ class SecondOrderCones:
         return float((determinant**2 / greater).min())
 
     def _sum(self, v: Vector) -> Vector:
-        return np.add.reduceat(v, self._head)
+        sums = np.empty(self.degree)
+        _sum_each(self._start, v, sums)
+        return sums
 
     def _root_determinant(self, v: Vector) -> Vector:
         norm = np.sqrt(self._sum(self._body * v * v))
@@ -80,7 +84,31 @@ class SecondOrderCones:
 
     def _root_power(self, v: Vector, power: int) -> Vector:
         """Apply a power of the square root of W."""
-        stretch, cone = self._ell**power, self._cone
-        long = ((stretch - 1) * self._sum(self._long * v))[cone] * self._long
-        short = ((1 / stretch - 1) * self._sum(self._short * v))[cone] * self._short
-        return np.asarray((self._eta**power)[cone] * (v + long + short))
+        out = np.empty_like(v)
+        _stretch(self._start, self._long, self._eta**power, self._ell**power, v, out)
+        return out
+
+
+@lean_kernel
+def _sum_each(start: Unsigned, v: Vector, sums: Vector) -> None:
+    for k in range(sums.size):
+        total = 0.0
+        for i in range(start[k], start[k + 1]):
+            total += v[i]
+        sums[k] = total
+
+
+@kernel
+def _stretch(
+    start: Unsigned, long: Vector, scale: Vector, stretch: Vector, v: Vector, out: Vector
+) -> None:
+    """Scale each cone's part of v, and stretch it along the long ray and against its mirror."""
+    for k in range(scale.size):
+        head, body = start[k], 0.0
+        for i in range(head + 1, start[k + 1]):
+            body += long[i] * v[i]
+        along = (stretch[k] - 1) * (long[head] * v[head] + body)
+        against = (1 / stretch[k] - 1) * (long[head] * v[head] - body)
+        out[head] = scale[k] * (v[head] + along * long[head] + against * long[head])
+        for i in range(head + 1, start[k + 1]):
+            out[i] = scale[k] * (v[i] + along * long[i] - against * long[i])
