@@ -192,7 +192,7 @@ def test_a_chain_with_very_soft_states_stops_at_its_rounding():
         dual.set_curvature(np.maximum(layout.diagonal, least))
         _, value, miss = dual.evaluate(np.zeros(0))
         assert miss == 0
-    assert value == pytest.approx(solve_with_clarabel(form)[0], rel=1e-7)
+    assert value == pytest.approx(objective(form, solve_with_clarabel(form)[1].x), rel=1e-7)
 
 
 def test_a_peak_far_above_every_box_is_found_by_prices():
