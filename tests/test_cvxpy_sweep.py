@@ -165,3 +165,15 @@ def test_an_epigraph_far_beyond_the_data_takes_few_steps(atom, least):
         atom(cp.Constant(least)).value, rel=1e-5
     )
     assert problem.solver_stats.num_iters < 60
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3, 1e6])
+@pytest.mark.parametrize("cars", [5, 400])
+def test_a_signal_that_can_be_tracked_exactly(unit, cars):
+    plan = unit * np.random.default_rng(0).uniform(1, 6, (cars, 24))
+    power = cp.Variable(plan.shape, bounds=[0, 7 * unit])
+    miss = cp.sum(power, axis=0) - plan.sum(axis=0)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(miss)), [cp.sum(power, 1) == plan.sum(1)])
+    problem.solve(solver=DUALDECOMP)
+    assert problem.status == cp.OPTIMAL
+    assert miss.value == pytest.approx(0, abs=1e-6 * unit * cars)

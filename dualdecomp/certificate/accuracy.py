@@ -8,6 +8,7 @@ import numpy as np
 
 from dualdecomp.arrays import EPSILON, Csr, Vector, dot
 from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
+from dualdecomp.certificate.feasibility import rounding_of_auxiliaries
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
@@ -109,7 +110,18 @@ class Yardstick:
         ceiling = ranks.max(float(size.max(initial=0.0)))
         reach = np.maximum(np.abs(dual.point.x - self._view.origin), self._lengths)
         floor = np.maximum(np.minimum(stake, ceiling * reach), self._cost_floor) / reach
-        return ranks.max(_worst_share(residual, np.maximum(np.minimum(size, most), floor), np.inf))
+        size = np.maximum(np.minimum(size, most), floor)
+        if (worst := ranks.max(_worst_share(residual, size, np.inf))) <= self._tol:
+            return worst
+        return ranks.max(_worst_share(self._beyond_rounding(dual), size, np.inf))
+
+    def _beyond_rounding(self, dual: Evaluation) -> Vector:
+        """Where a sum of squares fits exactly, its gradient is only the rounding of the misfit."""
+        form, residual = self._view.form, dual.columns.residual
+        if form.defines is None:
+            return residual
+        noise = abs(form.H) @ rounding_of_auxiliaries(self._view, dual)
+        return np.asarray(np.maximum(np.abs(residual) - 8 * noise, 0.0))
 
 
 @kernel

@@ -58,8 +58,7 @@ def _constrains_auxiliaries(form: Form) -> bool:
 def user_excess(view: View, at: Evaluation) -> Vector:
     """Return the rows' excess once the columns that equalities define take their exact values."""
     form, rows, linear = view.form, at.rows, view.form.linear_rows
-    defines = np.full(form.rows, -1, np.int32) if form.defines is None else form.defines
-    defining = where((defines >= 0) & (form.row_lower == form.row_upper))
+    defines, defining = _definitions(form)
     if not form.ranks.any(defining.size > 0):
         return rows.excess
     drift, shift = np.full(form.columns, 0.0), np.empty(form.rows)
@@ -74,6 +73,20 @@ def user_excess(view: View, at: Evaluation) -> Vector:
         measure_cones(form.cones, slack, rounding, slack, slack.copy(), excess[linear:])
     excess[defining] = 0.0
     return excess if form.ranks.all(exact) else np.full(form.rows, np.inf)
+
+
+def rounding_of_auxiliaries(view: View, at: Evaluation) -> Vector:
+    """Return how far rounding alone may have moved each column that an equality defines."""
+    form, (defines, defining) = view.form, _definitions(view.form)
+    drift, shift = np.zeros(form.columns), np.empty(form.rows)
+    _drifts(view.matrices.G, defining, defines, at.rows.rounding, drift, shift)
+    return np.where(drift < np.inf, drift, 0.0)
+
+
+def _definitions(form: Form) -> tuple[Index, Index]:
+    """Return the column that each row defines, and the equalities among those that define one."""
+    defines = np.full(form.rows, -1, np.int32) if form.defines is None else form.defines
+    return defines, where((defines >= 0) & (form.row_lower == form.row_upper))
 
 
 @kernel
