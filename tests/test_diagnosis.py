@@ -299,3 +299,14 @@ def test_a_bowl_that_is_narrow_to_eight_digits_is_not_called_unbounded(seed):
     bowl = np.vstack([A, A[0] + 1e-8 * np.linalg.svd(A)[2][-1]])
     form, _ = read_problem(cp.Problem(cp.Minimize(c @ x), [cp.sum_squares(bowl @ x) <= 1 - c @ x]))
     assert solve_form(form, Options()).status in (Status.OPTIMAL, Status.STALLED)
+
+
+@pytest.mark.parametrize("norm", [1, 2, "inf"])
+@pytest.mark.parametrize("outer", [lambda t: t, lambda t: cp.maximum(t, 2 * t)])
+def test_rounding_noise_along_a_flat_direction_is_no_descent(norm, outer):
+    x = cp.Variable(2)
+    misfit = cp.hstack([x[0] - x[1] - 1, 3 * x[0] - 3 * x[1]])
+    form, layout = read_problem(cp.Problem(cp.Minimize(outer(cp.norm(misfit, norm)))))
+    far = np.full(form.columns, -1e-13)
+    far[layout.columns_of(x)[0]] = 1e6
+    assert run(form, far) is None

@@ -110,7 +110,8 @@ def nearly_inside(cones: Cones, slack: Vector, play: Vector) -> bool:
             for i in range(first + 1, stop):
                 rest += max(abs(slack[i]) - play[i], 0.0) ** 2 if i != largest else 0.0
             t, u = slack[first], abs(slack[largest])
-            fits = u - play[largest] <= t + play[first] and rest <= max((t - u) * (t + u), 0.0)
+            fits = max(u - play[largest], 0.0) <= t + play[first]
+            fits &= rest <= max((t - u) * (t + u), 0.0)
         else:
             a, b, c = slack[first], slack[first + 1], slack[first + 2]
             da, db, dc = play[first], play[first + 1], play[first + 2]

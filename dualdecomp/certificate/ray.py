@@ -53,7 +53,7 @@ def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
         ray = np.where(weight > noise * top, d / top, 0.0)
         if _descent(problem, ray) > _GENTLEST and _misfit(view, ray) <= NEARLY:
             for vanishing in _VANISHING if problem.cones.rows else (0.0,):
-                polished = _polish(view, ray, vanishing)
+                polished = _visible(view, _polish(view, _visible(view, ray), vanishing))
                 # What is forced to zero must get there, or a narrow bowl would pass for a trough.
                 value, terms = _cone_entries(problem, polished)
                 is_left = (EXACTLY * terms < value) & (value < vanishing * terms)
@@ -66,6 +66,18 @@ def _is_ray(view: View, d: Vector) -> bool:
     problem, misfit, tol = view.form, _misfit(view, d), tolerance(view.form)
     doubt = CLEAR * (tol if problem.cones.rows else misfit) + _GENTLEST
     return misfit <= tol and _descent(problem, d) > doubt and _keeps_cones(problem, d)
+
+
+def _visible(view: View, d: Vector) -> Vector:
+    """Drop the entries that vanish within the tolerance of a row that binds.
+
+    The row cannot tell their sign, so a descent that rests on them may be noise.
+    """
+    form, rows, tol = view.form, _rows(view, d), 10 * tolerance(view.form)
+    binding = where((rows.excess >= -tol * rows.size)[: form.linear_rows])
+    entries = form.G[binding].tocoo()
+    is_lost = np.abs(entries.data * d[entries.col]) <= tol * rows.size[binding][entries.row]
+    return np.where(np.bincount(entries.col[is_lost], minlength=d.size) > 0, 0.0, d)
 
 
 def _descent(problem: Form, d: Vector) -> float:
