@@ -177,3 +177,12 @@ def test_a_signal_that_can_be_tracked_exactly(unit, cars):
     problem.solve(solver=DUALDECOMP)
     assert problem.status == cp.OPTIMAL
     assert miss.value == pytest.approx(0, abs=1e-6 * unit * cars)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e3])
+def test_a_minimax_fit_with_many_exact_solutions(unit):
+    rng, x = np.random.default_rng(120), cp.Variable(120, nonneg=True)
+    A = rng.normal(size=(60, 120))
+    problem = cp.Problem(cp.Minimize(cp.norm_inf(A @ x - unit * A @ rng.random(120))))
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(0, abs=1e-7 * unit)
+    assert problem.status == cp.OPTIMAL

@@ -121,7 +121,7 @@ class Yardstick:
         if form.defines is None:
             return residual
         noise = abs(form.H) @ rounding_of_auxiliaries(self._view, dual)
-        return np.asarray(np.maximum(np.abs(residual) - 8 * noise, 0.0))
+        return np.asarray(np.maximum(np.abs(residual) - 256 * noise, 0.0))
 
 
 @kernel

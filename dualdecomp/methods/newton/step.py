@@ -12,7 +12,7 @@ from dualdecomp.methods.newton.sides import Pairs
 from dualdecomp.methods.newton.start import first_iterate
 from dualdecomp.methods.newton.system import Pattern, System
 
-_LEVELS = range(-19, -6)  # powers of ten in the rows' regularisation, relative to the data
+_LEVELS = range(-19, -4)  # powers of ten in the rows' regularisation, relative to the data
 _FIRST_LEVEL = -9
 _ON_COLUMNS = 1e-4  # the columns' regularisation, relative to that of the rows
 _FAR = 1e4  # times the typical size; a slack or a multiplier beyond this is not pushed further
