@@ -24,7 +24,7 @@ class Embedding:
     """Cones are never spread over ranks, so no sum here is."""
 
     def __init__(self, model: Model, first: Residuals) -> None:
-        self._model, self._kappa = model, first.gap / model.degree
+        self._model, self._kappa = model, np.float64(first.gap) / model.degree
         self._is_jammed = False  # the neighbourhood cut the last step short
 
     def direction(self, here: Residuals, equations: Equations, careful: bool) -> Direction:
@@ -84,7 +84,7 @@ class Embedding:
 
     def _change_in_tau(
         self, here: Residuals, plain: Direction, per_tau: Direction, kappa_excess: float
-    ) -> float:
+    ) -> np.float64:
         """Let κ plus the duality gap fall by the same share as the residuals.
 
         That gap is sᵀz plus the residuals' worth, a form in which nothing large cancels.
@@ -99,7 +99,7 @@ class Embedding:
 
         gap = here.gap + worth
         wanted = kappa_excess - plain.aim.share * (self._kappa + gap) - change(plain)
-        return float(np.divide(wanted, min(gap + change(per_tau), 0.0) - self._kappa))
+        return np.float64(wanted) / (min(gap + change(per_tau), 0.0) - self._kappa)
 
     def _worth(self, here: Residuals, by: Iterate) -> float:
         n = self._model.columns
@@ -110,7 +110,8 @@ class Embedding:
         """Return the longest step of the embedding that stays in the cones, or anything from 2."""
         aim, reach = direction.aim, self._model.cones.reach
         cones = _shifted(direction.step.cones, aim.tau, at.cones)
-        fall = max(1 / direction.primal - aim.tau, -aim.tau, -aim.kappa / self._kappa, 0.5)
+        sides = 1 / max(direction.primal, 1e-300) - aim.tau
+        fall = max(sides, -aim.tau, -aim.kappa / self._kappa, 0.5)
         return min(1 / fall, reach(at.cones.s, cones.s, False), reach(at.cones.z, cones.z, True))
 
 
