@@ -10,7 +10,7 @@ from dualdecomp.arrays import Mask, Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
-from dualdecomp.threads import run_parts
+from dualdecomp.threads import run_slices
 
 _ADVICE = "Replace it by a finite number."
 
@@ -58,10 +58,8 @@ def _leave_room(lower: Vector, upper: Vector) -> Mask:
 
 
 def _first_failure(test: Callable[..., Mask], *vectors: Vector) -> int | None:
-    def passes(first: int, stop: int) -> bool:
-        return bool(test(*[vector[first:stop] for vector in vectors]).all())
-
-    return None if all(run_parts(passes, vectors[0].size)) else int(test(*vectors).argmin())
+    passes = all(run_slices(lambda *parts: test(*parts).all(), *vectors))
+    return None if passes else int(test(*vectors).argmin())
 
 
 def _bad_entry(matrix: csr_array) -> tuple[int, int, float] | None:

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_chunks, run_parts, threads_for
+from dualdecomp.pool import run_chunks
+from dualdecomp.threads import run_parts, run_rows, threads_for
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 Edges: TypeAlias = NDArray[np.intp]
@@ -53,7 +54,10 @@ def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> c
     run_parts(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
     _accumulate(indptr)
     out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
-    run_parts(_gather, rows.size, source, chosen, place, out, size=work)
+    if 2 * int(indptr[-1]) > work:
+        run_rows(_gather, indptr, source, chosen, place, out)
+    else:  # most of the work is then in the entries that are dropped
+        run_parts(_gather, rows.size, source, chosen, place, out, size=work)
     return _wrap(*out, (rows.size, width if columns is None else columns.size))
 
 
@@ -79,9 +83,16 @@ def transpose_with(
     entries = int(starts[-1])
     parts = min(threads_for(entries), 2 + entries // max(2 * height, 1))
     edges = starts.searchsorted(np.arange(parts + 1) * entries // parts)
-    cursors, indptr = np.zeros((parts, height), np.uint32), np.empty(height + 1, np.uint32)
-    run_chunks(count, parts, parts, edges, *source, cursors)
-    _place_cursors(cursors, indptr)
+    cursors, indptr = np.empty((parts, height), np.uint32), np.zeros(height + 1, np.uint32)
+
+    def count_afresh(first: int, stop: int) -> None:
+        cursors[first:stop] = 0
+        count(first, stop, edges, *source, cursors)
+
+    run_chunks(count_afresh, parts, parts)
+    run_parts(_add_counts, height, cursors, indptr[1:])
+    _accumulate(indptr)
+    run_parts(_place_cursors, height, cursors, indptr)
     out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
     run_chunks(fill, parts, parts, edges, *source, cursors, out)
     return out
@@ -107,8 +118,10 @@ def _count_kept(
 
 @kernel
 def _accumulate(counts: Unsigned) -> None:
-    for k in range(1, counts.size):
-        counts[k] += counts[k - 1]
+    total = 0
+    for k in range(counts.size):
+        total += counts[k]
+        counts[k] = total
 
 
 @kernel
@@ -139,13 +152,19 @@ def _count_columns(
 
 
 @kernel
-def _place_cursors(counts: Unsigned, indptr: Unsigned) -> None:
-    """Turn each part's count in a row into the place where its entries begin."""
-    place = indptr[0] = 0
-    for i in range(np.uint64(indptr.size - 1)):
-        for part in range(np.uint64(len(counts))):
-            counts[part, i], place = place, place + counts[part, i]
-        indptr[i + np.uint64(1)] = place
+def _add_counts(first: int, stop: int, counts: Unsigned, total: Unsigned) -> None:
+    """Total each row's counts, and leave to each part what the parts before it have."""
+    for part in range(len(counts)):
+        for i in range(np.uint64(first), np.uint64(stop)):
+            before = total[i] if part else np.uint32(0)
+            counts[part, i], total[i] = before, before + counts[part, i]
+
+
+@kernel
+def _place_cursors(first: int, stop: int, cursors: Unsigned, indptr: Unsigned) -> None:
+    for part in range(len(cursors)):
+        for i in range(np.uint64(first), np.uint64(stop)):
+            cursors[part, i] += indptr[i]
 
 
 @kernel
@@ -168,12 +187,17 @@ def _scatter(
                 out.indices[slot], out.data[slot] = k, matrix.data[p]
 
 
-@kernel
 def add_product(matrix: Csr, x: Vector, out: Vector) -> None:
     """Add Ax to `out`."""
-    for i in range(out.size):
+    run_rows(add_rows_product, matrix.indptr[: out.size + 1], matrix, x, out)
+
+
+@kernel
+def add_rows_product(first: int, stop: int, matrix: Csr, x: Vector, out: Vector) -> None:
+    """The same for a range of rows."""
+    for i in range(np.uint64(first), np.uint64(stop)):
         total = out[i]
-        for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
+        for p in range(matrix.indptr[i], matrix.indptr[i + np.uint64(1)]):
             total += matrix.data[p] * x[matrix.indices[p]]
         out[i] = total
 

@@ -1,15 +1,14 @@
-"""Run kernels over fixed chunks of work on our own threads.
+"""Cut passes into fixed chunks of work for the threads.
 
 The chunks depend on the problem alone, and partial sums are added in chunk order, so the thread
-count cannot change a result. Numba's own pools are not safe under both `fork` and Python threads.
+count cannot change a result.
 """
 
 import functools
 import os
 import threading
-from collections import deque
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -19,53 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from dualdecomp.pool import available_cores, run_chunks
+
 Outcome = TypeVar("Outcome")
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@functools.cache
-def _pool(helpers: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(helpers, thread_name_prefix="dualdecomp")
-
-
-def run_chunks(work: Callable[..., object], chunks: int, threads: int, *arguments: Any) -> None:
-    """Call `work(first, stop, *arguments)` on ranges that cover the chunks.
-
-    The calling thread takes the first chunk, and then each thread takes the next that is left. So
-    a helper that is slow, or busy with another task, holds nobody up.
-    """
-    if min(threads, chunks) <= 1:
-        work(0, chunks, *arguments)
-        return
-    left = deque(range(1, chunks))
-
-    def take_part() -> None:
-        while True:
-            try:
-                chunk = left.popleft()
-            except IndexError:
-                return
-            work(chunk, chunk + 1, *arguments)
-
-    helpers = max(min(threads, available_cores()) - 1, 1)
-    others = [_pool(helpers).submit(take_part) for _ in range(min(helpers, chunks - 1))]
-    try:
-        work(0, 1, *arguments)
-        take_part()
-        for other in others:
-            if not other.cancel():
-                other.result()
-    except BaseException:
-        left.clear()  # after Ctrl-C, no thread may still be writing when the point is read
-        wait([other for other in others if not other.cancel()])
-        raise
-
 
 _THREADS: ContextVar[int] = ContextVar("threads", default=1)
 _WORTH_A_THREAD = 150_000  # items of a plain pass
@@ -107,11 +62,15 @@ def _count_parts(size: int) -> int:
 
 
 def row_parts(indptr: NDArray[Any]) -> list[tuple[int, int]]:
-    """Cut the rows of a sparse matrix into such parts, with like numbers of entries."""
-    entries = int(indptr[-1])
-    parts = _count_parts(entries)
-    shares = np.array([entries * k // parts for k in range(1, parts)], indptr.dtype)
-    return list(pairwise([0, *indptr.searchsorted(shares).tolist(), indptr.size - 1]))
+    """Cut the rows of a sparse matrix into such parts. A row counts as one more entry."""
+    rows = indptr.size - 1
+    size = int(indptr[-1]) + rows
+    parts = _count_parts(size)
+    cuts = [
+        bisect_left(range(rows), size * k // parts, key=lambda i: i + indptr.item(i))
+        for k in range(1, parts)
+    ]
+    return list(pairwise([0, *cuts, rows]))
 
 
 def run_parts(
@@ -124,6 +83,25 @@ def run_parts(
     if items < _WORTH_A_THREAD > size:
         return [work(0, items, *arguments)]
     return _run_evenly(work, items, _count_parts(max(items, size)), arguments)
+
+
+def run_slices(work: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
+    """Like `run_parts`, but hand `work` its part of each array. The first argument is one."""
+    if (items := arguments[0].size) < 2 * _WORTH_A_THREAD:
+        return [work(*arguments)]
+
+    def on_part(first: int, stop: int) -> Outcome:
+        return work(*[a[first:stop] if isinstance(a, np.ndarray) else a for a in arguments])
+
+    return run_parts(on_part, items)
+
+
+def run_rows(work: Callable[..., Outcome], indptr: NDArray[Any], *arguments: Any) -> list[Outcome]:
+    """Like `run_parts`, for a pass over the rows of a sparse matrix."""
+    if (size := int(indptr[-1]) + indptr.size) < 2 * _WORTH_A_THREAD:
+        return [work(0, indptr.size - 1, *arguments)]
+    tasks = (functools.partial(work, *ends, *arguments) for ends in row_parts(indptr))
+    return run_beside(size, *tasks)
 
 
 def _run_evenly(
@@ -189,6 +167,5 @@ def serial_blas() -> Iterator[None]:
         blas.leave()
 
 
-if hasattr(os, "register_at_fork"):  # a child has the parent's objects but none of its threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+if hasattr(os, "register_at_fork"):  # the lock may be held by a thread that the child lacks
     os.register_at_fork(after_in_child=_blas.clear)

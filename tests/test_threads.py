@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from dualdecomp import ModelError, Problem
 from dualdecomp import threads as threads_module
-from dualdecomp.threads import run_beside, run_chunks, run_parts, using_threads
+from dualdecomp.pool import run_chunks
+from dualdecomp.threads import run_beside, run_parts, using_threads
 from dualdecomp_cvxpy.matrices import negated_rows
 
 LARGE = 10**6

@@ -14,9 +14,10 @@ from dualdecomp.blocks.coordinates import descend
 from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, solve_dense
 from dualdecomp.blocks.layout import Kind, Layout, Piece
 from dualdecomp.form import Form, Point
-from dualdecomp.sparse import add_product, add_transposed_product, pick, put
+from dualdecomp.pool import run_chunks
+from dualdecomp.sparse import add_product, add_rows_product, add_transposed_product, pick, put
 from dualdecomp.terms import Terms
-from dualdecomp.threads import run_chunks, run_parts
+from dualdecomp.threads import run_parts, run_slices
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
 
@@ -36,10 +37,9 @@ class Dual:
         order, priced, local = layout.columns, layout.priced, layout.local
         self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
-        lower, upper = pick(form.lower, order), pick(form.upper, order)
-        x = pick(start.x, order)
-        np.minimum(np.maximum(x, lower, out=x), upper, out=x)
-        self.columns = Columns(layout.diagonal, x, self.q.copy(), lower, upper, x)
+        slope, lower, upper, x = (pick(v, order) for v in (form.q, form.lower, form.upper, start.x))
+        run_slices(_clip, x, lower, upper)
+        self.columns = Columns(layout.diagonal, np.empty(x.size), slope, lower, upper, x)
         self._rows = LocalRows(
             pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
         )
@@ -60,8 +60,8 @@ class Dual:
 
     def set_curvature(self, curvature: Vector) -> None:
         """Give the columns their own curvature. It must be called before `evaluate`."""
-        with np.errstate(divide="ignore"):
-            self.columns = self.columns._replace(curvature=curvature, softness=1 / curvature)
+        self.columns = self.columns._replace(curvature=curvature)
+        run_slices(_invert, curvature, self.columns.softness)
         self._chain_diagonal = np.zeros(self.layout.local.size)
         if self.layout.chain_shape:
             squares = self.layout.A._replace(data=self.layout.A.data**2)
@@ -92,17 +92,10 @@ class Dual:
     def term_sizes(self) -> Vector:
         """Return each priced row's root of its squared terms, at the last minimiser."""
         x, squares = self.columns.x, np.empty(self.columns.x.size)
-
-        def add_up(first: int, stop: int) -> float:
-            return float(np.abs(x[first:stop], out=squares[first:stop]).sum())
-
-        def square(first: int, stop: int) -> None:
-            part = squares[first:stop]
-            np.square(np.add(part, usual, out=part), out=part)
-
+        total = sum(run_slices(lambda part, out: np.abs(part, out=out).sum(), x, squares))
         # A row whose terms all vanish is measured against what columns usually hold.
-        usual = 0.03 * sum(run_parts(add_up, x.size)) / max(x.size, 1) + 1e-100
-        run_parts(square, x.size)
+        usual = 0.03 * total / max(x.size, 1) + 1e-100
+        run_slices(lambda part: np.square(np.add(part, usual, out=part), out=part), squares)
         return np.sqrt(self.magnitudes(squares, squared=True))
 
     def has_spent(self, work: float) -> bool:
@@ -158,9 +151,10 @@ class Dual:
             own = slice(first, stop)
             x, order = columns.x[own], layout.columns[own]
             gradient = columns.slope[own] + columns.curvature[own] * x
-            add_product(_from_row(layout.A, first), self._rows.y, gradient)
+            add_rows_product(0, x.size, _from_row(layout.A, first), self._rows.y, gradient)
             if layout.off_diagonal:
-                add_product(_from_row(layout.off_diagonal, first), columns.x, gradient)
+                H = _from_row(layout.off_diagonal, first)
+                add_rows_product(0, x.size, H, columns.x, gradient)
             if self.terms is not None:
                 terms = Terms._make(field[own] for field in self.terms)
                 add_term_derivatives(terms, x, gradient, np.zeros(x.size))
@@ -210,6 +204,15 @@ class Dual:
             find_responses(piece.chunk, *matrices, responses)
             self._responses[piece.start] = responses
         return self._responses[piece.start]
+
+
+def _clip(x: Vector, lower: Vector, upper: Vector) -> None:
+    np.minimum(np.maximum(x, lower, out=x), upper, out=x)
+
+
+def _invert(values: Vector, out: Vector) -> None:
+    with np.errstate(divide="ignore"):
+        np.divide(1.0, values, out=out)
 
 
 def _from_row(matrix: Csr, first: int) -> Csr:

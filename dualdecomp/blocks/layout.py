@@ -24,12 +24,12 @@ from dualdecomp.sparse import (
     submatrix,
     transposed,
 )
-from dualdecomp.structure.bands import WIDEST, Bands, find_bands
+from dualdecomp.structure.bands import TALLEST, WIDEST, Bands, find_bands
 from dualdecomp.structure.split import Split, cost_components
+from dualdecomp.threads import run_beside
 
 #: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
 FEW_PRICES = 5000
-_LONGEST_CHAIN = 1000  # rows; the active set of a longer one settles too slowly
 _PIECE_WORK = 300_000  # it stays in cache, yet dwarfs the cost of a call
 _PLAIN_WORK = 1_000_000
 
@@ -73,8 +73,15 @@ class Layout:
         self.priced = where(positions(self.local, form.rows) < 0)
 
         place = positions(self.columns, form.columns)
-        self.C = ByColumn.of(transposed(form.G, self.priced, place))
-        self.A = transposed(form.G, self.local, place)
+        self.C: ByColumn
+        self.A: Csr
+        self.diagonal: Vector
+        self.C, self.diagonal, self.A = run_beside(
+            form.G.nnz,
+            lambda: ByColumn.of(transposed(form.G, self.priced, place)),
+            lambda: pick(form.H.diagonal(), self.columns),
+            lambda: transposed(form.G, self.local, place),
+        )
         if Kind.BUDGET in kinds:
             self.coefficient = np.zeros(form.columns)  #: of a column in its block's only row
             add_product(self.A, np.ones(self.local.size), self.coefficient)
@@ -86,7 +93,6 @@ class Layout:
         if self.chain_shape or Kind.DENSE in kinds:
             in_block = self.A._replace(indices=pick(rank, self.A.indices.view(np.int32)))
             self.own_rows = ByColumn.of(in_block, always_flat=True)
-        self.diagonal: Vector = pick(form.H.diagonal(), self.columns)
         self.off_diagonal = self._off_diagonal(form) if (kinds[-1:] >= Kind.DENSE).any() else None
         self.pieces, self.work = self._cut(chunk, kinds)
         #: Whether the blocks are all parabolas, and too few to be worth a second thread.
@@ -131,7 +137,7 @@ def _between(whole: Chunk, first: int, stop: int) -> Chunk:
 def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> Index:
     """Choose each block's solver. A block with none has its rows priced, and falls apart."""
     height, kind = bands.height, np.full(split.blocks, _NONE, np.int32)
-    kind[(height > 1) & (height <= _LONGEST_CHAIN) & (bands.width <= WIDEST)] = Kind.CHAIN
+    kind[(height > 1) & (height <= TALLEST) & (bands.width <= WIDEST)] = Kind.CHAIN
     kind[height == 1] = Kind.BUDGET
     shares_cost = np.zeros(split.blocks, np.bool_)
     shares_cost[split.column_block[column_kind == Kind.COORDINATES]] = True

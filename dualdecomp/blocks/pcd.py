@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from dualdecomp.arrays import EPSILON, Index, Unsigned, Vector, unsigned
 from dualdecomp.blocks.spectrum import block_smoothness
 from dualdecomp.compiled import vector_kernel
-from dualdecomp.threads import run_chunks
+from dualdecomp.pool import run_chunks
 
 _CHUNK_NONZEROS = 500_000
 _LOWER, _UPPER, _STEP, _SHARE, _CURVATURE = range(5)

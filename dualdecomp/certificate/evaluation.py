@@ -15,7 +15,7 @@ from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Point
-from dualdecomp.threads import run_beside, run_parts
+from dualdecomp.threads import run_beside, run_parts, run_rows
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
@@ -77,12 +77,11 @@ def evaluate(view: View, point: Point) -> Evaluation:
         _multiply(first, stop, matrices.G, matrices.is_bound, x, view.origin, row_sums)
         return 0.0 if form.shared.size else compare(first, stop)
 
-    def columns() -> tuple[float, ...]:
-        _multiply_transposed(matrices.G, matrices.is_bound, y, column_sums)
-        return _differentiate(matrices.H, form.q, form.constant, x, view.origin, z, column_sums)
-
+    columns = partial(_multiply_transposed, matrices.G, matrices.is_bound, y, column_sums)
     row_tasks = [partial(rows, *ends) for ends in matrices.row_parts]
-    sums, *slackness = run_beside(matrices.G.data.size, columns, *row_tasks)
+    _, *slackness = run_beside(matrices.G.data.size, columns, *row_tasks)
+    costs = matrices.H, form.q, x, view.origin, z, column_sums
+    sums = _added_up(run_rows(_differentiate, matrices.H.indptr, *costs), form.constant)
     if form.shared.size:  # only the calling thread talks to other ranks
         _sum_shared(view, row_sums)
         slackness = run_parts(compare, form.rows)
@@ -94,6 +93,16 @@ def evaluate(view: View, point: Point) -> Evaluation:
         parts[1] += form.ranks.size * EPSILON * abs(parts[0])
         sums = form.ranks.sum(parts).tolist()
     return Evaluation(point, compared, Columns(*column_sums), *sums)
+
+
+def _added_up(parts: list[tuple[float, ...]], constant: float) -> list[float]:
+    """Return the scalars of `Evaluation` from those of each part of the columns."""
+    costs, runnings, variations, magnitudes, steepests = zip(*parts, strict=True)
+    objective, running = costs[0], sum(runnings)
+    for term in (*costs[1:], constant):
+        running += abs(objective + term) if objective else 0.0
+        objective += term
+    return [objective, EPSILON * running, sum(variations), sum(magnitudes), max(steepests)]
 
 
 def _compare_cones(view: View, y: Vector, row_sums: Vector) -> float:
@@ -203,15 +212,22 @@ def _compare(
 
 @kernel
 def _differentiate(
-    H: Csr, q: Vector, constant: float, x: Vector, origin: Vector, z: Vector, column_sums: Vector
-) -> tuple[float, float, float, float, float]:
-    """Turn the sums over the rows into `Columns`, and return the scalars of `Evaluation`."""
+    first: int,
+    stop: int,
+    H: Csr,
+    q: Vector,
+    x: Vector,
+    origin: Vector,
+    z: Vector,
+    column_sums: Vector,
+) -> tuple[float, ...]:
+    """Turn the sums over the rows into `Columns`, and return these columns' scalars."""
     slope, rounding, residual, size = column_sums[0], column_sums[1], column_sums[2], column_sums[3]
     objective = objective_running = variation = magnitude = steepest = 0.0
-    for j in range(x.size):
+    for j in range(np.uint64(first), np.uint64(stop)):
         curved = running = diagonal = 0.0
         largest = abs(q[j])
-        for p in range(H.indptr[j], H.indptr[j + 1]):
+        for p in range(H.indptr[j], H.indptr[j + np.uint64(1)]):
             term = H.data[p] * x[H.indices[p]]
             curved += term
             running += abs(term) + abs(curved)
@@ -233,6 +249,4 @@ def _differentiate(
             reach = min(reach, abs(gradient) / diagonal)
         variation += abs(gradient) * reach
         magnitude += abs(gradient * x[j])
-    if objective != 0:
-        objective_running += abs(objective + constant)
-    return objective + constant, EPSILON * objective_running, variation, magnitude, steepest
+    return objective, objective_running, variation, magnitude, steepest

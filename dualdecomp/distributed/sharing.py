@@ -16,8 +16,8 @@ from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
 from dualdecomp.options import Options
+from dualdecomp.pool import available_cores
 from dualdecomp.ranks import ALONE, Ranks
-from dualdecomp.threads import available_cores
 
 _COMMON_OPTIONS = ("tol", "algorithm", "feasible", "time_limit", "max_iters", "warm_start")
 _ROUNDING = 1e-12  # limits that the ranks worked out in different orders still count as the same

@@ -22,9 +22,9 @@ from dualdecomp.labels import Labels
 from dualdecomp.methods.stated.method import ALGORITHMS
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
+from dualdecomp.pool import available_cores
 from dualdecomp.report import summary
 from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status
-from dualdecomp.threads import available_cores
 
 _ADVICE = {
     Status.ITERATION_LIMIT: "All the promised iterations were made, so the guarantee holds. For a "

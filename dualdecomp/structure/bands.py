@@ -11,6 +11,7 @@ from dualdecomp.sparse import column_lengths, grouped, pick, submatrix
 from dualdecomp.structure.split import Split
 
 WIDEST = 12  # beyond this, a block's own Newton steps cost more than they save
+TALLEST = 1000  # rows; the active set of a longer band settles too slowly
 _NARROW = 2  # no reordering is sought for a band this narrow
 
 
@@ -23,15 +24,17 @@ class Bands(NamedTuple):
 def find_bands(form: Form, split: Split) -> Bands:
     local = where(split.row_block >= 0)
     written = _measure(form, split, local)
-    if written.width.max(initial=0) <= _NARROW:
+    if not (may_gain := (written.width > _NARROW) & (written.height <= TALLEST)).any():
         return written
-    rows = abs(submatrix(form.G, local))
+    places = where(may_gain[pick(split.row_block, local)])
+    rows = submatrix(form.G, chosen := pick(local, places))
     if np.square(column_lengths(rows), dtype=np.float64).sum() > (WIDEST + 1) * rows.nnz:
         return written  # long columns rule a narrow band out
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    order = reverse_cuthill_mckee(rows @ rows.T, symmetric_mode=True)
-    reordered = _measure(form, split, pick(local, order))
+    rows.data[:] = 1.0
+    local[places] = pick(chosen, reverse_cuthill_mckee(rows @ rows.T, symmetric_mode=True))
+    reordered = _measure(form, split, local)
     return min(written, reordered, key=lambda bands: int(bands.width.sum()))
 
 

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Mask, Vector, dot, unsigned
+from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned
 from dualdecomp.blocks.dual import Dual
-from dualdecomp.compiled import kernel
+from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.form import Form
+from dualdecomp.sparse import pick
 from dualdecomp.terms import Term, Terms
+from dualdecomp.threads import run_beside, run_slices
 
 #: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
 _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
@@ -28,28 +30,74 @@ class Proximal:
     def __init__(self, dual: Dual, flat: Mask) -> None:
         form, order = dual.form, dual.layout.columns
         self._dual, self._q = dual, dual.q
-        self._reach = _typical(_reach(form).take(order))
-        pull = np.abs(dual.q)
-        if dual.terms is not None:
-            pull += dual.terms.weight * np.abs(dual.terms.scale)
-        self._pull = _typical(pull)
-        self._unit, self._share = flat.take(order) * self._pull / self._reach, _FIRST_SHARE
+        self._reach, self._pull = run_beside(
+            form.columns if form.ranks.size == 1 else 0,
+            lambda: _typical(pick(_reach(form), order)),
+            lambda: _typical(_pull(dual)),
+        )
+        self._unit, self._curvature, self._centre, dual.q = np.empty((4, order.size))
+
+        def find_unit(order: Index, pull: Vector, reach: Vector, unit: Vector) -> None:
+            np.divide(flat.take(order) * pull, reach, out=unit)
+
+        run_slices(find_unit, order, self._pull, self._reach, self._unit)
+        self._share = 2 * _FIRST_SHARE
         self.recentre()
 
     def error(self, objective_size: float) -> float:
         """Measure the force that the added term still exerts, against the true costs'."""
         x, ranks = self._dual.columns.x, self._dual.form.ranks
-        force = self._weight * np.abs(x - self._centre)
-        worst = ranks.max(float((force / self._pull).max(initial=0.0)))
-        return max(worst, ranks.sum(dot(force, self._reach)) / objective_size)
+        parts = run_slices(_forces, x, self._centre, self._unit, self._pull, self._reach)
+        worst, energy = zip(*parts, strict=True)
+        return self._share * max(ranks.max(max(worst)), ranks.sum(sum(energy)) / objective_size)
 
     def recentre(self) -> None:
-        dual = self._dual
-        self._weight, self._share = self._share * self._unit, max(self._share / 2, _LAST_SHARE)
-        dual.set_curvature(dual.layout.diagonal + self._weight)
-        self._centre = dual.columns.x.copy()
-        push = self._weight * self._centre
-        dual.q, dual.constant = self._q - push, dual.form.constant + dot(push, self._centre) / 2
+        dual, self._share = self._dual, max(self._share / 2, _LAST_SHARE)
+        given = dual.columns.x, self._share, self._unit, dual.layout.diagonal, self._q
+        constants = run_slices(_recentre, *given, self._centre, self._curvature, dual.q)
+        dual.constant = dual.form.constant + sum(constants)
+        dual.set_curvature(self._curvature)
+
+
+@vector_kernel
+def _forces(
+    x: Vector, centre: Vector, unit: Vector, pull: Vector, reach: Vector
+) -> tuple[float, float]:
+    """Return the largest force relative to its column's pull, and their work over the reaches."""
+    worst = energy = 0.0
+    for j in range(x.size):
+        force = unit[j] * abs(x[j] - centre[j])
+        if force > worst * pull[j]:
+            worst = force / pull[j]
+        energy += force * reach[j]
+    return worst, energy
+
+
+@vector_kernel
+def _recentre(
+    x: Vector,
+    share: float,
+    unit: Vector,
+    diagonal: Vector,
+    q: Vector,
+    centre: Vector,
+    new_diagonal: Vector,
+    new_q: Vector,
+) -> float:
+    """Add the term around x to the cost, and return its constant."""
+    constant = 0.0
+    for j in range(x.size):
+        weight = share * unit[j]
+        centre[j], new_diagonal[j], new_q[j] = x[j], diagonal[j] + weight, q[j] - weight * x[j]
+        constant += weight * x[j] * x[j] / 2
+    return constant
+
+
+def _pull(dual: Dual) -> Vector:
+    pull = np.abs(dual.q)
+    if dual.terms is not None:
+        pull += dual.terms.weight * np.abs(dual.terms.scale)
+    return pull
 
 
 def _reach(form: Form) -> Vector:

@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
 from dualdecomp.compiled import lean_kernel
 from dualdecomp.form import Form
-from dualdecomp.threads import run_chunks
+from dualdecomp.pool import run_chunks
 
 _CHUNK = 500_000  # entries that are worth a thread
 #: One for each pass. The later passes no longer heed entries this many times below the largest.

@@ -16,9 +16,9 @@ from dualdecomp.methods.stated import idfg, idg
 from dualdecomp.methods.stated.inexact_dual import InexactDual, Paused
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
+from dualdecomp.pool import available_cores
 from dualdecomp.presolve import epigraph_limits
 from dualdecomp.presolve.pipeline import Presolved
-from dualdecomp.threads import available_cores
 
 #: Each module has `start` and `step`, and a state with `k`, `lam`, `u_hat` and `lam_hat`.
 ALGORITHMS: dict[str, Any] = {"idg": idg, "idfg": idfg}

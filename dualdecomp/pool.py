@@ -1,0 +1,146 @@
+"""The helper threads. Numba's own pools are not safe under both `fork` and Python threads.
+
+Waking a thread takes as long as a small piece of work, and far longer on a busy virtual machine.
+So a thread that has to wait first watches a counter for about a millisecond, and only then sleeps.
+"""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+from numba import int64
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from dualdecomp.compiled import kernel
+
+Counter: TypeAlias = NDArray[np.int64]
+
+_LOOKS = 200_000  # of about five nanoseconds each
+_GRACE = 1500  # more looks, in which the thread that counted lets go of the GIL
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_chunks(work: Callable[..., object], chunks: int, threads: int, *arguments: Any) -> None:
+    """Call `work(first, stop, *arguments)` on ranges that cover the chunks.
+
+    The calling thread takes the first chunk, and then each thread takes the next that is left. So
+    a helper that is slow, or busy with another task, holds nobody up.
+    """
+    if min(threads, chunks) <= 1:
+        work(0, chunks, *arguments)
+        return
+    job = _Job(lambda chunk: work(chunk, chunk + 1, *arguments), chunks)
+    helpers = max(min(threads, available_cores()) - 1, 1)
+    try:
+        _pool(helpers).call(job, min(helpers, chunks - 1))
+        job.work(0)
+        job.take_part()
+        job.wait()
+    finally:
+        job.close()
+
+
+class _Job:
+    def __init__(self, work: Callable[[int], object], chunks: int) -> None:
+        self.work, self._left = work, deque(range(1, chunks))
+        self._busy: list[threading.Lock] = []  # one for each helper that came
+        self._departures = np.zeros(1, np.int64)
+        self._errors: list[BaseException] = []
+
+    def take_part(self) -> None:
+        while True:
+            try:
+                chunk = self._left.popleft()
+            except IndexError:
+                return
+            self.work(chunk)
+
+    def help(self) -> None:
+        with (busy := threading.Lock()):
+            self._busy.append(busy)
+            try:
+                self.take_part()
+            except BaseException as error:
+                self._left.clear()
+                self._errors.append(error)
+        self._departures[0] += 1
+
+    def wait(self) -> None:
+        for busy in self._busy:
+            seen = self._departures.item()
+            if busy.locked():
+                _watch(self._departures, seen)
+            with busy:
+                pass
+        if self._errors:
+            raise self._errors.pop()
+
+    def close(self) -> None:
+        """After Ctrl-C, no thread may still be writing when the point is read."""
+        self._left.clear()
+        for busy in self._busy:
+            with busy:
+                pass
+        del self.work  # a helper that comes late must not keep the arrays alive
+
+
+class _Pool:
+    def __init__(self, helpers: int) -> None:
+        self._executor = ThreadPoolExecutor(helpers, thread_name_prefix="dualdecomp")
+        self._calls = np.zeros(1, np.int64)
+        _watch(
+            self._calls, 1
+        )  # if a helper compiled it, a `fork` might copy a held lock
+
+    def call(self, job: _Job, helpers: int) -> None:
+        number = self._calls.item() + 1
+        for _ in range(helpers):
+            self._executor.submit(self._serve, job, number)
+        self._calls[0] = number
+
+    def _serve(self, job: _Job, number: int) -> None:
+        job.help()
+        _watch(self._calls, number)
+
+
+_pool = functools.cache(_Pool)
+
+
+@cast(Callable[[Any], Callable[[Counter], int]], intrinsic)
+def _read(typing_context: Any, counter: Any) -> Any:
+    """Read the counter from memory, which the compiler would otherwise do only once."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(counter)(context, builder, arguments[0])
+        return builder.load_atomic(array.data, "acquire", 8)
+
+    return int64(counter), build
+
+
+@kernel
+def _watch(counter: Counter, seen: int) -> float:
+    """Return soon after the counter has changed, or when `_LOOKS` are spent.
+
+    Each look waits for a division, so that a thread on the same core keeps nearly all of it.
+    """
+    looks, quotient = _LOOKS, 2.0
+    while looks:
+        looks = looks - 1 if _read(counter) == seen else min(looks - 1, _GRACE)
+        quotient = 1 + 1 / quotient
+    return quotient
+
+
+if hasattr(os, "register_at_fork"):  # a child has the parent's objects but none of its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
