@@ -18,7 +18,7 @@ from dualdecomp.report import PROGRESS_HEADING, describe_structure, progress_lin
 from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status, Structure
 
 _FINEST_TARGET = 1e-15
-_LONG_SOLVE = 512  # steps; next to so many, certifying one more point costs little
+_LONG_SOLVE = 2048  # steps; certifying one more point can cost as much as a hundred
 
 
 class Stage(NamedTuple):

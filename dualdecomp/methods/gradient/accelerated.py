@@ -13,6 +13,7 @@ import numpy as np
 from dualdecomp.arrays import Unsigned, Vector, dot
 from dualdecomp.blocks.columns import Columns
 from dualdecomp.blocks.dual import Dual
+from dualdecomp.blocks.mesh import Mesh
 from dualdecomp.compiled import lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
 from dualdecomp.runs import Runs
@@ -20,6 +21,7 @@ from dualdecomp.threads import run_parts
 
 _OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
+_MESH_STEPS = 12  # between measurements, which there cost as much as a step
 _CALL_WORK = 20_000  # what a step costs when Python leads it
 
 
@@ -33,7 +35,7 @@ class Rows(NamedTuple):
     upper: Vector
     metric: Vector
     step: Vector  #: 1 / metric
-    counted: Vector
+    weight: Vector  #: the metric, on the rows that this rank counts
 
 
 class Accelerated(Ascent):
@@ -53,6 +55,8 @@ class Accelerated(Ascent):
                 taken += 1
             elif dual.is_plain:
                 taken += self._run_compiled(steps - taken, target, work)
+            elif dual.layout.mesh and dual.form.ranks.size == 1:
+                taken += self._run_on_mesh(dual.layout.mesh, min(steps - taken, _MESH_STEPS))
             else:
                 for _ in range(min(steps - taken, _STEPS_PER_MEASUREMENT)):
                     self._step()
@@ -67,19 +71,42 @@ class Accelerated(Ascent):
         self._set_metric(self.dual.safe_metric() / _OVERSTEP)
 
     def _set_metric(self, metric: Vector) -> None:
-        self._rows = Rows(self.dual.lower, self.dual.upper, metric, 1 / metric, self.counted)
+        weight = metric * self.counted
+        self._rows = Rows(self.dual.lower, self.dual.upper, metric, 1 / metric, weight)
 
     def _step(self) -> None:
-        dual, state, activity = self.dual, self._state, self.evaluation.activity
+        dual, activity = self.dual, self.evaluation.activity
         origin = self.prices.copy() if self._metric_is_a_guess else None
-        rows, size = activity.size, 4 * activity.size
-        agreement = sum(run_parts(take_step, rows, state, self._rows, activity, size=size))
-        if dual.form.ranks.sum(agreement) < 0:
-            drop_momentum(state)
+        self._move_prices()
         self.evaluation = dual.evaluate(self.prices)
         dual.work += 3 * self.prices.size + _CALL_WORK
         if origin is not None:
             self._check_metric(self.prices - origin, activity - self.evaluation.activity)
+
+    def _move_prices(self) -> None:
+        activity = self.evaluation.activity
+
+        def move(first: int, stop: int) -> float:
+            return take_step(first, stop, self._state, self._rows, activity[first:stop])
+
+        agreement = sum(run_parts(move, activity.size, size=4 * activity.size))
+        if self.dual.form.ranks.sum(agreement) < 0:
+            drop_momentum(self._state)
+
+    def _run_on_mesh(self, mesh: Mesh, steps: int) -> int:
+        """Take steps of which only the last leaves an evaluation."""
+        dual = self.dual
+
+        def move(first: int, stop: int, activity: Vector) -> float:
+            return take_step(first, stop, self._state, self._rows, activity)
+
+        self._move_prices()
+        for _ in range(steps - 1):
+            if mesh.hand_over_activity(self.prices, dual.q, dual.columns, move) < 0:
+                drop_momentum(self._state)
+        self.evaluation = dual.evaluate(self.prices)
+        dual.work += (steps - 1) * dual.layout.work + steps * (3 * self.prices.size + _CALL_WORK)
+        return steps
 
     def _check_metric(self, move: Vector, response: Vector) -> None:
         """Shorten the steps, and restart, if the dual bent more than the metric allows."""
@@ -112,14 +139,18 @@ class Accelerated(Ascent):
 
 @lean_kernel
 def take_step(first: int, stop: int, state: State, rows: Rows, activity: Vector) -> float:
-    """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹."""
+    """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹.
+
+    `activity` is that of the rows from `first` to `stop`.
+    """
     agreement = 0.0
-    for i in range(np.uint64(first), np.uint64(stop)):
+    for k in range(np.uint64(stop - first)):
+        i = np.uint64(first) + k
         price, before = state.prices[i], state.stepped[i]
-        above = price + rows.step[i] * (activity[i] - rows.upper[i])
-        below = price + rows.step[i] * (activity[i] - rows.lower[i])
+        above = price + rows.step[i] * (activity[k] - rows.upper[i])
+        below = price + rows.step[i] * (activity[k] - rows.lower[i])
         stepped = state.stepped[i] = max(above, 0.0) + min(below, 0.0)
-        agreement += rows.counted[i] * rows.metric[i] * (stepped - price) * (stepped - before)
+        agreement += rows.weight[i] * (stepped - price) * (stepped - before)
         ahead = stepped + (stepped - before)
         keeps_side = (ahead * stepped > 0) | (rows.lower[i] == rows.upper[i])
         state.prices[i] = ahead if keeps_side else 0.0
