@@ -100,9 +100,7 @@ class _Pool:
     def __init__(self, helpers: int) -> None:
         self._executor = ThreadPoolExecutor(helpers, thread_name_prefix="dualdecomp")
         self._calls = np.zeros(1, np.int64)
-        _watch(
-            self._calls, 1
-        )  # if a helper compiled it, a `fork` might copy a held lock
+        _watch(self._calls, 1)  # if a helper compiled it, a `fork` might copy a held lock
 
     def call(self, job: _Job, helpers: int) -> None:
         number = self._calls.item() + 1

@@ -238,11 +238,11 @@ def _deal(keys: Unsigned, cursor: Unsigned, order: Index) -> None:
         cursor[keys[item]] += 1
 
 
-def pick(values: NDArray[Item], places: Index) -> NDArray[Item]:
+def pick(values: NDArray[Item], places: Index, out: NDArray[Item] | None = None) -> NDArray[Item]:
     """Return `values[places]`. NumPy would first copy the places into 64 bits."""
     if places.size < 2000:
-        return values.take(places)
-    picked = np.empty(places.size, values.dtype)
+        return values.take(places, out=out)
+    picked = np.empty(places.size, values.dtype) if out is None else out
     run_parts(_pick, places.size, values, places, picked)
     return picked
 

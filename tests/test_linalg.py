@@ -10,6 +10,7 @@ from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import lay_out
 from dualdecomp.linalg.ldl import Ldl
 from dualdecomp.runs import as_runs, multiply
+from dualdecomp.threads import using_threads
 
 
 def graph_of(matrix):
@@ -105,3 +106,22 @@ def test_runs_multiply_as_the_matrix_does(density):
     x, offset, out = rng.normal(size=75), rng.normal(size=60), np.empty(60)
     multiply(as_runs(unsigned(canonical(matrix))), x, offset, out)
     assert out == pytest.approx(matrix @ x + offset)
+
+
+@pytest.mark.parametrize("shared", [0, 3])
+def test_branches_give_the_same_bits_on_any_number_of_threads(shared):
+    rng, periods = np.random.default_rng(0), 24
+    ramps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(periods - 1, periods))
+    own = [ramps] * 1500 + [rng.normal(size=(10, periods))] * 100
+    totals = sp.kron(rng.uniform(0.5, 1, (1, len(own))), sp.eye_array(periods))
+    matrix, sign = saddle(sp.vstack([sp.block_diag(own), totals]))
+    diagonal, x = sign * rng.uniform(0.1, 2, sign.size), np.cos(np.arange(sign.size))
+    last = np.arange(sign.size - shared, sign.size, dtype=np.int32)
+    assert analyse_saddle(graph_of(matrix), sign < 0, last).branches.size > 4
+    found = []
+    for threads in (1, 3):
+        with using_threads(threads):
+            factor = factorised(matrix, diagonal, sign < 0, last)
+            found.append(factor.solve(matrix @ x + diagonal * x))
+    assert found[0] == pytest.approx(x, abs=1e-8)
+    assert np.array_equal(*found)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.linalg.branches import cut_into_branches
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
 from dualdecomp.linalg.ordering import fill_reducing_order
@@ -37,13 +38,15 @@ class Analysis:
     core_order: Index  #: the order in that numbering
     first: Index  #: the first position of each supernode, with the total at the end
     height: Index  #: the rows of each panel, its diagonal block included
+    branches: Index  #: the first supernode of each, and then of the top
     shared: int  #: if not 0, the tail has this many nodes and is summed over the ranks
     work: float  #: about the nanoseconds for one factorisation and a few solves
 
     @property
     def bytes(self) -> int:
         """About the memory that a factor takes, with its indices."""
-        entries = int(np.diff(self.first).astype(np.int64) @ self.height)
+        panels = np.diff(self.first).astype(np.int64) * self.height
+        entries = int(panels.sum() + (self.branches.size - 1) * panels[self.branches[-1] :].sum())
         rows = int(self.height.sum(dtype=np.int64))
         return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * self.graph.nodes
 
@@ -90,7 +93,8 @@ def analyse(
     height = np.zeros(n, np.int32)
     work = _form_supernodes(parent, count, max(tail, 1), shared.size > 0, height) if n else 0.0
     first = np.append(height.nonzero()[0], n).astype(np.int32)
-    return Analysis(graph, _NONE, order, graph, order, first, height[first[:-1]], shared.size, work)
+    below = first[1:] - size[first[1:] - 1]
+    return _with_branches(graph, order, first, height[first[:-1]], below, shared.size, work)
 
 
 def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
@@ -99,7 +103,18 @@ def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
     first = np.append(0, height.cumsum()).astype(np.int32)
     order = np.argsort(component, kind="stable").astype(np.int32)
     work = (_PER_ENTRY / 2 + _PER_DENSE_FLOP / 3 * height) * height * height
-    return Analysis(graph, _NONE, order, graph, order, first, height, 0, float(work.sum()))
+    return _with_branches(graph, order, first, height, first[:-1], 0, float(work.sum()))
+
+
+def _with_branches(
+    graph: Graph, order: Index, first: Index, height: Index, below: Index, shared: int, work: float
+) -> Analysis:
+    supernodes, branches = cut_into_branches(first, height, below)
+    if branches.size > 1:
+        width, old_first, height = np.diff(first)[supernodes], first[supernodes], height[supernodes]
+        first = np.append(0, width.cumsum()).astype(np.int32)
+        order = order[np.arange(order.size) + (old_first - first[:-1]).repeat(width)]
+    return Analysis(graph, _NONE, order, graph, order, first, height, branches, shared, work)
 
 
 def inverse(order: Index) -> Index:

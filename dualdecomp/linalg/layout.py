@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     source: Unsigned  #: the entries of the matrix that lie in the lower triangle
     target: Offsets  #: where they go
     pairs: Offsets  #: where each two neighbours of a leaf meet
+    place_start: Offsets  #: where each supernode's `places` begin
 
 
 def lay_out(analysis: Analysis) -> Layout:
@@ -48,6 +49,7 @@ def lay_out(analysis: Analysis) -> Layout:
         *(first.view(np.uint32), row_start, rows, column_start, owner, batched),
         *(np.empty(0, np.uint32), np.empty(most, np.uint32), np.empty(most, np.int64)),
         pairs=np.empty(3 * analysis.leaves.size, np.int64),
+        place_start=np.empty(height.size, np.int64),
     )
     position = np.full(graph.nodes, -1, np.int32)
     position[order] = np.arange(order.size, dtype=np.int32)
@@ -102,7 +104,7 @@ def _list_rows(
 def _place_entries(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, layout: Layout, place: Index
 ) -> int:
-    first, row_start, rows, column_start, _, _, _, source, target, _ = layout
+    first, row_start, rows, column_start, _, _, _, source, target = layout[:9]
     entries = 0
     for s in range(first.size - 1):
         for r in range(row_start[s], row_start[s + 1]):
@@ -121,7 +123,7 @@ def _place_updates(layout: Layout, write: bool) -> int:
     first, row_start, rows, _, owner, batched, places = layout[:7]
     count = 0
     for s in range(first.size - 1):
-        later, stop = -1, row_start[s + 1]
+        later, stop, layout.place_start[s] = -1, row_start[s + 1], count
         for r in range(row_start[s] + first[s + 1] - first[s], stop):
             if batched[s] and rows[r] >= first[-2]:
                 break

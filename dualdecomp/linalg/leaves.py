@@ -107,9 +107,11 @@ def forward(K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector) -> None:
 
 
 @lean_kernel
-def backward(K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector) -> None:
-    for j in leaves:
-        total = 0.0
+def backward(
+    first: int, stop: int, K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector
+) -> None:
+    for k in range(np.uint64(first), np.uint64(stop)):
+        j, total = leaves[k], 0.0
         for p in range(K.indptr[j], K.indptr[j + np.uint32(1)]):
             if K.indices[p] != j:
                 total += K.data[p] * x[K.indices[p]]

@@ -32,14 +32,27 @@ class Numbers(NamedTuple):
     product: Vector  #: room for a strip of an update
 
 
+class Span(NamedTuple):
+    """Consecutive supernodes: a branch, or a part of the top."""
+
+    begin: int
+    end: int
+    top: int  #: what it adds to the columns from here on goes to a copy
+    to_values: int  #: how much further on that copy lies among the values
+    to_nodes: int  #: the same in a vector over the nodes
+
+
 @lean_kernel
-def assemble(layout: Layout, numbers: Numbers, entries: Vector, diagonal: Vector) -> None:
+def assemble(
+    layout: Layout, numbers: Numbers, span: Span, own: slice, entries: Vector, diagonal: Vector
+) -> None:
+    """Add the span's `own` entries of the matrix, and its part of the diagonal."""
     first, column_start, owner = layout.first, layout.column_start, layout.owner
     source, target = layout.source, layout.target
     values = numbers.values
-    for k in range(source.size):
+    for k in range(u(own.start), u(own.stop)):
         values[u(target[k])] += entries[source[k]]
-    for j in range(diagonal.size):
+    for j in range(signed(first[span.begin]), signed(first[span.end])):
         at = u(column_start[j] + j - first[owner[j]])
         values[at] += diagonal[j]
         numbers.mass[j] = max(numbers.mass[j], abs(values[at]))
@@ -55,13 +68,12 @@ def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> 
 
 
 @lean_kernel
-def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
-    """Factorise a range of supernodes, which starts at the first or holds only the tail."""
+def eliminate(layout: Layout, numbers: Numbers, span: Span) -> None:
+    """Factorise the supernodes of a span, once all that they depend on has been added."""
     first, row_start, rows, column_start, owner, batched, places = layout[:7]
     values, sign, mass, repaired, _, product = numbers
-    cursor = 0
-    for s in range(begin, end):
-        j = signed(first[u(s)])
+    for s in range(span.begin, span.end):
+        j, cursor = signed(first[u(s)]), layout.place_start[u(s)]
         width, top = first[u(s + 1)] - j, row_start[u(s)]
         height, at = row_start[u(s + 1)] - top, column_start[u(j)]
         if width > 1:
@@ -76,10 +88,12 @@ def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
             if owner[column] != later:
                 later, shift = owner[column], cursor - c
                 cursor += height - c
-            into = column_start[column]
+            into, node = column_start[column], u(column)
+            if column >= span.top:
+                into, node = into + span.to_values, node + u(span.to_nodes)
             if width == 1:
                 factor = values[u(at + c)] * values[u(at)]
-                mass[column] += abs(factor * values[u(at + c)])
+                mass[node] += abs(factor * values[u(at + c)])
                 for r in range(c, height):
                     values[u(into + places[u(shift + r)])] -= factor * values[u(at + r)]
                 values[u(at + c)] = factor
@@ -88,7 +102,7 @@ def eliminate(layout: Layout, numbers: Numbers, begin: int, end: int) -> None:
                 strip = c
                 _multiply(numbers, at, height, 0, width, c, min(c + STRIP, height), False)
             update = (c - strip) * (height - strip) - strip
-            mass[column] += abs(product[u(update + c)])
+            mass[node] += abs(product[u(update + c)])
             for r in range(c, height):
                 values[u(into + places[u(shift + r)])] += product[u(update + r)]
 
@@ -136,7 +150,7 @@ def _multiply(
 
 
 @lean_kernel
-def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
+def update_tail(layout: Layout, numbers: Numbers, span: Span, supernodes: Unsigned) -> None:
     """Scale what the batched columns have in the tail, and subtract its outer products."""
     first, row_start, rows, column_start = layout[:4]
     values, _, mass, _, scaled, plain = numbers
@@ -155,18 +169,18 @@ def update_tail(layout: Layout, numbers: Numbers, supernodes: Unsigned) -> None:
                     continue
                 values[u(at + r)] = factor = entry * values[u(at)]
                 plain[u(k * size + row - tail)], scaled[u(k * size + row - tail)] = factor, entry
-                mass[row] += abs(factor * entry)
+                mass[u(row + span.to_nodes)] += abs(factor * entry)
         for c in range(0, size, STRIP):
-            corner = (values, column_start[tail] + c * size + c, size)
+            corner = (values, column_start[tail] + span.to_values + c * size + c, size)
             shape = (size - c, min(STRIP, size - c), count)
             gemm(shape, (plain, c, size), (scaled, c, size), 1.0, corner)
 
 
 @lean_kernel
-def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int, end: int) -> None:
-    """Apply (L D)⁻¹ for a range of supernodes."""
+def forward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
+    """Apply (L D)⁻¹ for a span."""
     first, row_start, rows, column_start = layout[:4]
-    for s in range(begin, end):
+    for s in range(span.begin, span.end):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]
         height, at = row_start[u(s + 1)] - top, column_start[u(j)]
@@ -174,30 +188,37 @@ def forward(layout: Layout, values: Vector, x: Vector, room: Vector, begin: int,
             known = x[u(j)]
             x[u(j)] = known * values[u(at)]
             for r in range(1, height):
-                x[rows[u(top + r)]] -= known * values[u(at + r)]
+                x[_detour(rows[u(top + r)], span)] -= known * values[u(at + r)]
             continue
         for r in range(height):
-            room[r] = x[rows[u(top + r)]]
+            room[r] = x[_detour(rows[u(top + r)], span)]
         for c in range(width):
             known, column = room[c], at + c * height
             room[c] = known * values[u(column + c)]
             for r in range(c + 1, height):
                 room[u(r)] -= known * values[u(column + r)]
         for r in range(height):
-            x[rows[u(top + r)]] = room[r]
+            x[_detour(rows[u(top + r)], span)] = room[r]
+
+
+@inlined
+def _detour(node: int, span: Span) -> Any:
+    return u(node + span.to_nodes * (node >= span.top))
 
 
 @lean_kernel
-def backward(layout: Layout, values: Vector, x: Vector, room: Vector) -> None:
-    """Apply L⁻ᵀ."""
+def backward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
+    """Apply L⁻ᵀ for a span."""
     first, row_start, rows, column_start = layout[:4]
-    for s in range(first.size - 2, -1, -1):
+    for s in range(span.end - 1, span.begin - 1, -1):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]
         height, at = row_start[u(s + 1)] - top, column_start[u(j)]
         if width == 1:
+            total = 0.0
             for r in range(1, height):
-                x[u(j)] -= values[u(at + r)] * x[rows[u(top + r)]]
+                total += values[u(at + r)] * x[rows[u(top + r)]]
+            x[u(j)] -= total
             continue
         for r in range(height):
             room[r] = x[rows[u(top + r)]]
