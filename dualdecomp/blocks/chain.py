@@ -2,16 +2,18 @@
 
 Each block maximises its own dual by projected Newton steps. The dual is piecewise quadratic with
 a banded Hessian, so from the last multipliers one or two steps mostly end on the exact answer.
+The last few rows, the border, may overlap with all others.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Mask, Vector
+from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, LocalRows
 from dualdecomp.compiled import lean_kernel
+from dualdecomp.terms import Term, Terms
 
 _MAX_TRIALS = 200
 _at = np.uint64  # an unsigned index spares the test for a negative one
@@ -22,7 +24,18 @@ class Block(NamedTuple):
     stop: int
     top: int  #: its first row
     height: int
-    width: int  #: of the band
+
+
+class Kinks(NamedTuple):
+    """Column j also costs weight[j] |x - place[j]|."""
+
+    place: Vector
+    weight: Vector
+
+    @staticmethod
+    def of(terms: Terms) -> "Kinks":
+        weight = terms.weight * np.abs(terms.scale) * (terms.kind == Term.ABS)
+        return Kinks(-terms.shift / terms.scale, weight)
 
 
 class Scratch(NamedTuple):
@@ -37,18 +50,30 @@ class Scratch(NamedTuple):
     origin: Vector
     step: Vector
     moving: Mask
-    band: Vector  #: entry (r, c) of the Hessian is at (r + 1) width + c
+    band: Vector  #: entry (r, c) of the Hessian is at row_start[r] + c, for c from first[r] to r
+    row_start: Index
+    first: Index
+    width: int
+    border: int
 
     @staticmethod
-    def for_blocks(columns: int, rows: int, width: int) -> "Scratch":
+    def for_blocks(columns: int, rows: int, width: int, border: int) -> "Scratch":
         a, b, c, d, e, f = np.zeros((6, rows))
-        moving, band = np.zeros(rows, np.bool_), np.zeros(rows * (width + 1))
-        return Scratch(np.zeros(columns), np.zeros(columns), a, b, c, d, e, f, moving, band)
+        vectors = np.zeros(columns), np.zeros(columns), a, b, c, d, e, f, np.zeros(rows, np.bool_)
+        row_start, first = np.zeros((2, rows), np.int32)
+        band = np.zeros(rows * (width + 1 + border))
+        return Scratch(*vectors, band, row_start, first, width, border)
 
 
 @lean_kernel
 def solve_chains(
-    chunk: Chunk, columns: Columns, rows: LocalRows, A: ByColumn, diagonal: Vector, s: Scratch
+    chunk: Chunk,
+    columns: Columns,
+    kinks: Kinks | None,
+    rows: LocalRows,
+    A: ByColumn,
+    diagonal: Vector,
+    s: Scratch,
 ) -> tuple[float, float, float]:
     """Minimise each block; return the value, the worst relative miss and the extra work.
 
@@ -58,11 +83,12 @@ def solve_chains(
     total, worst, work = 0.0, 0.0, 0.0
     starts, tops = chunk.column_start.view(np.int32), chunk.row_start.view(np.int32)
     for k in range(tops.size - 1):
-        width = s.band.size // s.step.size - 1
-        block = Block(starts[k] + 0, starts[k + 1] + 0, tops[k] + 0, tops[k + 1] - tops[k], width)
+        block = Block(starts[k] + 0, starts[k + 1] + 0, tops[k] + 0, tops[k + 1] - tops[k])
+        if k == 0 or block.height != tops[k] - tops[k - 1]:
+            _lay_out_band(block.height, s)
         length, best, promised = 0.0, -np.inf, 0.0
         for trial in range(_MAX_TRIALS):
-            value, magnitude, changed = _minimise(block, columns, rows, A, s)
+            value, magnitude, changed = _minimise(block, columns, kinks, rows, A, s)
             if value < best + 1e-4 * promised - 1e-14 * magnitude and trial < _MAX_TRIALS - 1:
                 # The step overshot: go to the top of the parabola through what was seen.
                 length *= max(0.1, min(0.5, promised / (2 * (best + promised - value))))
@@ -83,8 +109,17 @@ def solve_chains(
 
 
 @lean_kernel
+def _lay_out_band(height: int, s: Scratch) -> None:
+    used = 0
+    for r in range(height):
+        s.first[r] = max(r - s.width, 0) if r < height - s.border else 0
+        s.row_start[r] = used - s.first[r]
+        used += r + 1 - s.first[r]
+
+
+@lean_kernel
 def _minimise(
-    block: Block, columns: Columns, rows: LocalRows, A: ByColumn, s: Scratch
+    block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
 ) -> tuple[float, float, int]:
     """Return the dual's value, the size of its terms, and how many columns met or left a bound."""
     start, top, count = _at(block.start), _at(block.top), _at(block.stop - block.start)
@@ -96,17 +131,23 @@ def _minimise(
     value, magnitude, changed = 0.0, 0.0, 0
     for j in range(count):
         slope, softness = s.column[j], columns.softness[start + j]
-        x = min(max(-slope * softness, columns.lower[start + j]), columns.upper[start + j])
+        free, depth, push = -slope * softness, 0.0, abs(columns.slope[start + j])
+        if kinks is not None:
+            place, weight = kinks.place[start + j], kinks.weight[start + j]
+            right, left = free - weight * softness, free + weight * softness
+            free, depth = min(max(place, right), left), max(min(place - right, left - place), 0.0)
+        x = min(max(free, columns.lower[start + j]), columns.upper[start + j])
         columns.x[start + j] = x
-        depth = abs(x + slope * softness) if x != -slope * softness else 0.0
+        depth += abs(x - free) if x != free else 0.0
+        if kinks is not None:
+            value, push = value + weight * abs(x - place), push + weight
+            magnitude += weight * abs(place)
         changed += (depth > 0) != (s.depth[j] > 0)
         s.depth[j] = depth
         value += x * (columns.curvature[start + j] * x / 2 + slope)
-        magnitude += abs(x) * (abs(columns.slope[start + j]) + abs(slope))
+        magnitude += abs(x) * (push + abs(slope))
         # It held the slope; now it holds the size of x and of the rounding that x came through.
-        s.column[j] = abs(x) + 1e-3 * abs(columns.slope[start + j]) * (
-            0.0 if depth > 0 else softness
-        )
+        s.column[j] = abs(x) + 1e-3 * push * (0.0 if depth > 0 else softness)
     for r in range(_at(block.height)):
         s.activity[r] = s.size[r] = 0.0
         y = rows.y[top + r]
@@ -166,23 +207,23 @@ def _soften(block: Block, columns: Columns, A: ByColumn, stride: float, s: Scrat
 @lean_kernel
 def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
     """Form A diag(softness) Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
-    start, width = _at(block.start), _at(block.width)
-    for k in range(_at(block.height * (block.width + 1))):
+    start = _at(block.start)
+    for k in range(_at(s.row_start[block.height - 1] + block.height)):
         s.band[k] = 0.0
-    for apart in range(width + _at(1)):
+    for apart in range(_at(s.width + s.border + 1)):
         for other in range(_at(A.indptr[block.start]), max(A.indptr[block.stop], apart) - apart):
             p = other + apart
             if A.columns[p] == A.columns[other]:
                 product = A.data[p] * s.column[A.columns[p] - start] * A.data[other]
-                s.band[A.rows[p] * width + width + A.rows[other]] += product
+                s.band[_at(s.row_start[A.rows[p]] + A.rows[other])] += product
 
 
 @lean_kernel
 def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
     """Solve the banded system by LDLᵀ. A direction with no curvature gets a gradient step."""
-    band, step, width = s.band, s.step, block.width
+    band, step, row_start = s.band, s.step, s.row_start
     for r in range(block.height):
-        row, first = (r + 1) * width, max(r - width, 0)
+        row, first = row_start[_at(r)], s.first[_at(r)]
         if not s.moving[_at(r)]:
             for c in range(first, r + 1):
                 band[_at(row + c)] = 0.0
@@ -190,10 +231,10 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
             continue
         pivot, rhs = band[_at(row + r)], s.miss[_at(r)]
         for c in range(first + 1, r):
-            for k in range(first, c):
-                band[_at(row + c)] -= band[_at(row + k)] * band[_at((c + 1) * width + k)]
+            for k in range(max(first, s.first[_at(c)]), c):
+                band[_at(row + c)] -= band[_at(row + k)] * band[_at(row_start[_at(c)] + k)]
         for c in range(first, r):
-            factor = band[_at(row + c)] * band[_at((c + 1) * width + c)]
+            factor = band[_at(row + c)] * band[_at(row_start[_at(c)] + c)]
             pivot -= factor * band[_at(row + c)]
             rhs -= factor * step[_at(c)]
             band[_at(row + c)] = factor
@@ -201,11 +242,11 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
             pivot = 0.25 * diagonal[_at(block.top + r)]
         band[_at(row + r)], step[_at(r)] = 1 / pivot, rhs
     for r in range(block.height):
-        step[_at(r)] *= band[_at((r + 1) * width + r)]
+        step[_at(r)] *= band[_at(row_start[_at(r)] + r)]
     for r in range(block.height - 1, -1, -1):
         if s.moving[_at(r)]:
-            for c in range(max(r - width, 0), r):
-                step[_at(c)] -= band[_at((r + 1) * width + c)] * step[_at(r)]
+            for c in range(s.first[_at(r)], r):
+                step[_at(c)] -= band[_at(row_start[_at(r)] + c)] * step[_at(r)]
         else:
             step[_at(r)] = -s.origin[_at(r)]
 

@@ -7,7 +7,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.budget import solve_budgets
 from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
-from dualdecomp.blocks.chain import Scratch, solve_chains
+from dualdecomp.blocks.chain import Kinks, Scratch, solve_chains
 from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
 from dualdecomp.blocks.columns import Columns, LocalRows
 from dualdecomp.blocks.coordinates import descend
@@ -37,6 +37,7 @@ class Dual:
         order, priced, local = layout.columns, layout.priced, layout.local
         self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
+        self._kinks = Kinks.of(self.terms) if self.terms and layout.chain_shape else None
         slope, lower, upper, x = (pick(v, order) for v in (form.q, form.lower, form.upper, start.x))
         run_slices(_clip, x, lower, upper)
         self.columns = Columns(layout.diagonal, np.empty(x.size), slope, lower, upper, x)
@@ -188,10 +189,11 @@ class Dual:
                 assert layout.chain_shape is not None
                 scratch = Scratch.for_blocks(*layout.chain_shape)
                 A, diagonal = layout.own_rows, self._chain_diagonal
-                return solve_chains(piece.chunk, columns, self._rows, A, diagonal, scratch)
+                own = columns, self._kinks, self._rows
+                return solve_chains(piece.chunk, *own, A, diagonal, scratch)
             case Kind.DENSE:
-                own = self._rows, self._bound_y, self._responses_of(piece), Room.new()
-                return solve_dense(piece.chunk, columns, *own)
+                state = self._rows, self._bound_y, self._responses_of(piece), Room.new()
+                return solve_dense(piece.chunk, columns, *state)
             case Kind.COORDINATES:
                 assert layout.off_diagonal is not None
                 return descend(piece.chunk, columns, layout.off_diagonal, self._pull, self.accuracy)

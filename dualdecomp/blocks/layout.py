@@ -26,6 +26,7 @@ from dualdecomp.sparse import (
 )
 from dualdecomp.structure.bands import TALLEST, WIDEST, Bands, find_bands
 from dualdecomp.structure.split import Split, cost_components
+from dualdecomp.terms import Term
 from dualdecomp.threads import run_beside
 
 #: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
@@ -85,11 +86,12 @@ class Layout:
         if Kind.BUDGET in kinds:
             self.coefficient = np.zeros(form.columns)  #: of a column in its block's only row
             add_product(self.A, np.ones(self.local.size), self.coefficient)
-        #: The most columns and rows of a chain, and the widest band; None without chains.
+        #: The most columns and rows of a chain, the widest band and the widest border, or None.
         self.chain_shape = None
         if (chains := kinds == Kind.CHAIN).any():
             columns, rows = (int(np.diff(start)[chains].max()) for start in chunk)
-            self.chain_shape = columns, rows, int(bands.width[block_kind == Kind.CHAIN].max())
+            width, border = (int(size[block_kind == Kind.CHAIN].max()) for size in bands[2:])
+            self.chain_shape = columns, rows, width, border
         if self.chain_shape or Kind.DENSE in kinds:
             in_block = self.A._replace(indices=pick(rank, self.A.indices.view(np.int32)))
             self.own_rows = ByColumn.of(in_block, always_flat=True)
@@ -137,7 +139,7 @@ def _between(whole: Chunk, first: int, stop: int) -> Chunk:
 def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> Index:
     """Choose each block's solver. A block with none has its rows priced, and falls apart."""
     height, kind = bands.height, np.full(split.blocks, _NONE, np.int32)
-    kind[(height > 1) & (height <= TALLEST) & (bands.width <= WIDEST)] = Kind.CHAIN
+    kind[(height > 1) & (height <= TALLEST) & (bands.width + bands.border <= WIDEST)] = Kind.CHAIN
     kind[height == 1] = Kind.BUDGET
     shares_cost = np.zeros(split.blocks, np.bool_)
     shares_cost[split.column_block[column_kind == Kind.COORDINATES]] = True
@@ -145,7 +147,9 @@ def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> 
     if (wanting := shares_cost | ((height > 0) & (kind == _NONE))).any():
         kind[wanting & (np.bincount(split.column_block) + height <= LARGEST)] = Kind.DENSE
     if form.terms is not None:
-        kind[split.column_block[form.terms.kind != 0]] = _NONE
+        kinked = split.column_block[form.terms.kind == Term.ABS]  # only a chain copes with kinks
+        kind[kinked] = np.where(kind[kinked] <= Kind.CHAIN, Kind.CHAIN, _NONE)
+        kind[split.column_block[(form.terms.kind != 0) & (form.terms.kind != Term.ABS)]] = _NONE
     priced = form.rows - form.shared.size - height.sum(where=kind != _NONE)
     if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
         kind[kind != Kind.DENSE] = _NONE  # the prices would be no easier, and each step dearer

@@ -1,4 +1,7 @@
-"""Order each block's rows so that rows which share a column are near each other."""
+"""Order each block's rows so that rows which share a column are near each other.
+
+A few long rows, such as an energy total over ramp limits, go last and form the band's *border*.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Index, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
-from dualdecomp.sparse import column_lengths, grouped, pick, submatrix
+from dualdecomp.sparse import column_lengths, grouped, pick, row_lengths, submatrix
 from dualdecomp.structure.split import Split
 
 WIDEST = 12  # beyond this, a block's own Newton steps cost more than they save
@@ -19,6 +22,7 @@ class Bands(NamedTuple):
     rows: Index  #: the local rows, block by block
     height: Index  #: how many rows each block has
     width: Index  #: for each block, the farthest that two rows with a common column are apart
+    border: Index  #: how many of its last rows the width leaves out
 
 
 def find_bands(form: Form, split: Split) -> Bands:
@@ -26,32 +30,45 @@ def find_bands(form: Form, split: Split) -> Bands:
     written = _measure(form, split, local)
     if not (may_gain := (written.width > _NARROW) & (written.height <= TALLEST)).any():
         return written
-    places = where(may_gain[pick(split.row_block, local)])
-    rows = submatrix(form.G, chosen := pick(local, places))
+    is_open = may_gain[pick(split.row_block, local)]
+    is_long = is_open & (pick(row_lengths(form.G), local) > WIDEST)
+    settled, short, long = local[~is_open], local[is_open & ~is_long], local[is_long]
+    found = [written]
+    if long.size:
+        found.append(_measure(form, split, np.concatenate([settled, short, long]), long))
+    if found[-1].width[may_gain].max() > _NARROW:
+        short = _closer_together(form, short)
+        found.append(_measure(form, split, np.concatenate([settled, short, long]), long))
+    return min(found, key=lambda bands: int(bands.width.sum() + bands.border.sum()))
+
+
+def _closer_together(form: Form, chosen: Index) -> Index:
+    rows = submatrix(form.G, chosen)
     if np.square(column_lengths(rows), dtype=np.float64).sum() > (WIDEST + 1) * rows.nnz:
-        return written  # long columns rule a narrow band out
+        return chosen  # long columns rule a narrow band out
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     rows.data[:] = 1.0
-    local[places] = pick(chosen, reverse_cuthill_mckee(rows @ rows.T, symmetric_mode=True))
-    reordered = _measure(form, split, local)
-    return min(written, reordered, key=lambda bands: int(bands.width.sum()))
+    return pick(chosen, reverse_cuthill_mckee(rows @ rows.T, symmetric_mode=True))
 
 
-def _measure(form: Form, split: Split, local: Index) -> Bands:
+def _measure(form: Form, split: Split, local: Index, last: Index | None = None) -> Bands:
     order, start = grouped(pick(split.row_block, local), split.blocks)
-    bands = Bands(pick(local, order), np.diff(start), np.zeros(split.blocks, np.int32))
+    bands = Bands(pick(local, order), np.diff(start), *np.zeros((2, split.blocks), np.int32))
+    if last is not None:
+        bands.border[:] = np.bincount(pick(split.row_block, last), minlength=split.blocks)
     if bands.height.max(initial=0) > 1:
         first_seen = np.full(form.columns, bands.rows.size, np.int32)
-        _widths(unsigned(form.G), bands.rows, split.row_block, first_seen, bands.width)
+        _widths(unsigned(form.G), bands, start, first_seen)
     return bands
 
 
 @kernel
-def _widths(G: Csr, rows: Index, row_block: Index, first_seen: Index, width: Index) -> None:
-    for k in range(rows.size):
-        earliest = k
-        for p in range(G.indptr[rows[k]], G.indptr[rows[k] + 1]):
-            first_seen[G.indices[p]] = min(first_seen[G.indices[p]], k)
-            earliest = min(earliest, first_seen[G.indices[p]])
-        width[row_block[rows[k]]] = max(width[row_block[rows[k]]], k - earliest)
+def _widths(G: Csr, bands: Bands, start: Index, first_seen: Index) -> None:
+    for block in range(bands.height.size):
+        for k in range(start[block], start[block + 1] - bands.border[block]):
+            earliest = k
+            for p in range(G.indptr[bands.rows[k]], G.indptr[bands.rows[k] + 1]):
+                first_seen[G.indices[p]] = min(first_seen[G.indices[p]], k)
+                earliest = min(earliest, first_seen[G.indices[p]])
+            bands.width[block] = max(bands.width[block], k - earliest)
