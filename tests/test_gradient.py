@@ -17,6 +17,7 @@ from dualdecomp.methods.gradient.method import Gradient
 from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.plan import Plan
 from dualdecomp.structure.split import find_split
+from dualdecomp.terms import Term, Terms
 from dualdecomp.threads import using_threads
 from dualdecomp_cvxpy.solver import read_problem
 from reference import make_form, objective, solve_with_clarabel
@@ -71,6 +72,38 @@ def test_one_pass_solves_blocks_with_their_own_rows_exactly(seed, rows, width, w
     assert x == pytest.approx(best, abs=1e-4)
     assert found.value == pytest.approx(objective(form, best), rel=1e-7, abs=1e-7)
     assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=1e-8)
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.integers(1, 25), st.integers(0, 3), st.booleans())
+def test_one_pass_solves_blocks_with_totals_and_kinks_exactly(seed, rows, totals, kinked):
+    rng = np.random.default_rng(seed)
+    form = blocks_form(rng, [(rows, 1), (1, 0), (20, 1)])
+    labels = np.repeat(np.arange(3, dtype=np.int32), [rows + 3, 4, 23])
+    sums = np.vstack([rng.uniform(0.5, 2, (totals, labels.size)) * (labels == k) for k in (0, 2)])
+    at, order = sums @ solve_with_clarabel(form)[1].x, rng.permutation(form.rows + 2 * totals)
+    G = sp.vstack([form.G, sums]).tocsr()[order]
+    lower, upper = np.r_[form.row_lower, at - 0.1][order], np.r_[form.row_upper, at + 0.1][order]
+    form = make_form(
+        5 * rng.normal(size=labels.size), form.H, G, lower, upper, form.lower, form.upper
+    )
+    scale, shift = rng.choice([-2.0, 0.5], labels.size), rng.normal(size=labels.size)
+    weight = rng.choice([0.0, 1.0, 8.0], labels.size) * kinked
+    if kinked:
+        kind = np.where(weight > 0, Term.ABS, Term.NONE).astype(np.uint8)
+        form = form.changed(terms=Terms(kind, weight, scale, shift, np.ones(labels.size)))
+    layout = Layout(form, find_split(form, labels))
+    assert layout.priced.size == 0
+    dual = Dual(form, layout, origin(form), threads=1)
+    dual.set_curvature(layout.diagonal)
+    found, x = dual.evaluate(np.zeros(0)), cp.Variable(labels.size, bounds=[form.lower, form.upper])
+    kinks = weight @ cp.abs(cp.multiply(scale, x) + shift)
+    limits = [G @ x >= np.maximum(lower, -1e4), G @ x <= np.minimum(upper, 1e4)]
+    cost = form.H.diagonal() @ cp.square(x) / 2 + form.q @ x + kinks
+    best = cp.Problem(cp.Minimize(cost), limits).solve("CLARABEL")
+    assert found.local_miss == 0
+    assert found.value == pytest.approx(best, rel=1e-6, abs=1e-6)
+    assert dual.point(np.zeros(0)).x == pytest.approx(x.value, abs=3e-3)
 
 
 def test_rows_written_far_apart_still_form_a_narrow_band():

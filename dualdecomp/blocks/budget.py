@@ -3,13 +3,13 @@
 import numpy as np
 
 from dualdecomp.arrays import Vector
-from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, LocalRows
+from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, LocalRows
 from dualdecomp.compiled import lean_kernel
 
 
 @lean_kernel
 def solve_budgets(
-    chunk: Chunk, columns: Columns, rows: LocalRows, coefficient: Vector
+    chunk: Chunk, columns: Columns, kinks: Kinks | None, rows: LocalRows, coefficient: Vector
 ) -> tuple[float, float, float]:
     """Minimise each block exactly; return the value, the worst relative miss and the extra work.
 
@@ -26,12 +26,18 @@ def solve_budgets(
             for j in range(start, stop):
                 a, softness = coefficient[j], columns.softness[j]
                 free = -(columns.slope[j] + a * y) * softness
+                if kinks is not None:
+                    place, pull = kinks.place[j], kinks.weight[j] * softness
+                    softness *= abs(place - free) >= pull
+                    free = min(max(place, free - pull), free + pull)
                 x = min(max(free, columns.lower[j]), columns.upper[j])
                 columns.x[j] = x
                 activity += a * x
                 size += abs(a * x)
                 rate += a * a * softness * (x == free)
                 cost += x * (columns.curvature[j] * x / 2 + columns.slope[j])
+                if kinks is not None:
+                    cost += kinks.weight[j] * abs(x - kinks.place[j])
             nearest = min(max(activity, rows.lower[i]), rows.upper[i])
             miss = activity - (rows.upper[i] if y > 0 else rows.lower[i] if y < 0 else nearest)
             noise = LOCAL_TOLERANCE * size + 1e-15 * abs(y) * rate
@@ -44,7 +50,7 @@ def solve_budgets(
                 low, low_miss = y, miss
             else:
                 high, high_miss = y, miss
-            if rate == 0:  # every column is at a bound, so stride out until one leaves it
+            if rate == 0:  # every column is at a bound or a kink, so stride out until one leaves it
                 for j in range(start, stop):
                     rate += coefficient[j] ** 2 * columns.softness[j]
                 reach *= 4

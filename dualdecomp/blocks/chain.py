@@ -11,9 +11,8 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.blocks.by_column import ByColumn
-from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, LocalRows
+from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, LocalRows
 from dualdecomp.compiled import lean_kernel
-from dualdecomp.terms import Term, Terms
 
 _MAX_TRIALS = 200
 _at = np.uint64  # an unsigned index spares the test for a negative one
@@ -24,18 +23,6 @@ class Block(NamedTuple):
     stop: int
     top: int  #: its first row
     height: int
-
-
-class Kinks(NamedTuple):
-    """Column j also costs weight[j] |x - place[j]|."""
-
-    place: Vector
-    weight: Vector
-
-    @staticmethod
-    def of(terms: Terms) -> "Kinks":
-        weight = terms.weight * np.abs(terms.scale) * (terms.kind == Term.ABS)
-        return Kinks(-terms.shift / terms.scale, weight)
 
 
 class Scratch(NamedTuple):

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dualdecomp.arrays import Unsigned, Vector
+from dualdecomp.terms import Term, Terms
 
 
 class Columns(NamedTuple):
@@ -14,6 +17,18 @@ class Columns(NamedTuple):
     lower: Vector
     upper: Vector
     x: Vector  #: the minimiser, which is also where the next solve starts
+
+
+class Kinks(NamedTuple):
+    """Column j also costs weight[j] |x - place[j]|."""
+
+    place: Vector
+    weight: Vector
+
+    @staticmethod
+    def of(terms: Terms) -> "Kinks":
+        weight = terms.weight * np.abs(terms.scale) * (terms.kind == Term.ABS)
+        return Kinks(-terms.shift / terms.scale, weight)
 
 
 class LocalRows(NamedTuple):

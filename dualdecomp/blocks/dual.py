@@ -7,9 +7,9 @@ import numpy as np
 from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.budget import solve_budgets
 from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
-from dualdecomp.blocks.chain import Kinks, Scratch, solve_chains
+from dualdecomp.blocks.chain import Scratch, solve_chains
 from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
-from dualdecomp.blocks.columns import Columns, LocalRows
+from dualdecomp.blocks.columns import Columns, Kinks, LocalRows
 from dualdecomp.blocks.coordinates import descend
 from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, solve_dense
 from dualdecomp.blocks.layout import Kind, Layout, Piece
@@ -37,7 +37,7 @@ class Dual:
         order, priced, local = layout.columns, layout.priced, layout.local
         self.q, self.constant = pick(form.q, order), form.constant
         self.terms = form.terms and form.terms.select(order)
-        self._kinks = Kinks.of(self.terms) if self.terms and layout.chain_shape else None
+        self._kinks = Kinks.of(self.terms) if self.terms and layout.local.size else None
         slope, lower, upper, x = (pick(v, order) for v in (form.q, form.lower, form.upper, start.x))
         run_slices(_clip, x, lower, upper)
         self.columns = Columns(layout.diagonal, np.empty(x.size), slope, lower, upper, x)
@@ -177,6 +177,7 @@ class Dual:
     def _solve(self, piece: Piece) -> tuple[float, float, float]:
         """Return the piece's minimum, its local rows' miss, and work beyond the usual."""
         layout, columns = self.layout, self.columns
+        own = columns, self._kinks, self._rows
         match piece.kind:
             case Kind.PARABOLA:
                 return solve_parabolas(piece.start, piece.stop, columns), 0.0, 0.0
@@ -184,12 +185,11 @@ class Dual:
                 assert self.terms is not None
                 return solve_terms(piece.start, piece.stop, columns, self.terms), 0.0, 0.0
             case Kind.BUDGET:
-                return solve_budgets(piece.chunk, columns, self._rows, layout.coefficient)
+                return solve_budgets(piece.chunk, *own, layout.coefficient)
             case Kind.CHAIN:
                 assert layout.chain_shape is not None
                 scratch = Scratch.for_blocks(*layout.chain_shape)
                 A, diagonal = layout.own_rows, self._chain_diagonal
-                own = columns, self._kinks, self._rows
                 return solve_chains(piece.chunk, *own, A, diagonal, scratch)
             case Kind.DENSE:
                 state = self._rows, self._bound_y, self._responses_of(piece), Room.new()

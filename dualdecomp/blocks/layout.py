@@ -147,8 +147,8 @@ def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> 
     if (wanting := shares_cost | ((height > 0) & (kind == _NONE))).any():
         kind[wanting & (np.bincount(split.column_block) + height <= LARGEST)] = Kind.DENSE
     if form.terms is not None:
-        kinked = split.column_block[form.terms.kind == Term.ABS]  # only a chain copes with kinks
-        kind[kinked] = np.where(kind[kinked] <= Kind.CHAIN, Kind.CHAIN, _NONE)
+        kinked = split.column_block[form.terms.kind == Term.ABS]
+        kind[kinked[kind[kinked] == Kind.DENSE]] = _NONE
         kind[split.column_block[(form.terms.kind != 0) & (form.terms.kind != Term.ABS)]] = _NONE
     priced = form.rows - form.shared.size - height.sum(where=kind != _NONE)
     if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
