@@ -15,6 +15,7 @@ from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, Lo
 from dualdecomp.compiled import lean_kernel
 
 _MAX_TRIALS = 200
+_PLAIN_TRIALS = 4  # most blocks need no more, so only the later steps are chosen with care
 _at = np.uint64  # an unsigned index spares the test for a negative one
 
 
@@ -29,7 +30,8 @@ class Scratch(NamedTuple):
     """Room for one block, with its columns and rows numbered from its first."""
 
     column: Vector  #: one number for each column, whose meaning each routine states
-    depth: Vector  #: how far beyond its bound a column would go, were it not held there
+    slope: Vector  #: with the rows' multipliers
+    depth: Vector  #: how far beyond its bound or kink a column would go, were it not held there
     activity: Vector
     size: Vector
     miss: Vector  #: the dual's gradient, on the side of zero that the multiplier keeps to
@@ -46,7 +48,8 @@ class Scratch(NamedTuple):
     @staticmethod
     def for_blocks(columns: int, rows: int, width: int, border: int) -> "Scratch":
         a, b, c, d, e, f = np.zeros((6, rows))
-        vectors = np.zeros(columns), np.zeros(columns), a, b, c, d, e, f, np.zeros(rows, np.bool_)
+        column, slope, depth = np.zeros((3, columns))
+        vectors = column, slope, depth, a, b, c, d, e, f, np.zeros(rows, np.bool_)
         row_start, first = np.zeros((2, rows), np.int32)
         band = np.zeros(rows * (width + 1 + border))
         return Scratch(*vectors, band, row_start, first, width, border)
@@ -85,10 +88,15 @@ def solve_chains(
                     worst = max(worst, miss)
                     break
                 on_track = changed == 0 and trial % 4 != 3 if trial else _is_warm(block, s)
-                _soften(block, columns, A, 0.0 if on_track else 3.0, s)
-                _assemble(block, A, s)
-                _newton_step(block, diagonal, s)
+                _soften(block, columns, A, on_track, s)
+                while True:
+                    _assemble(block, A, s)
+                    _newton_step(block, diagonal, s)
+                    if trial < _PLAIN_TRIALS or not _drop_blocked_rows(block, s):
+                        break
                 length, best = 1.0, value
+                if trial >= _PLAIN_TRIALS:
+                    length = _search(block, columns, kinks, rows, A, s)
             promised = _move(block, rows, length, s)
         total += value
         work += 10.0 * max(trial - 1, 0) * (block.stop - block.start)
@@ -112,12 +120,12 @@ def _minimise(
     start, top, count = _at(block.start), _at(block.top), _at(block.stop - block.start)
     entries = range(A.indptr[block.start], A.indptr[block.stop])
     for j in range(count):
-        s.column[j] = columns.slope[start + j]
+        s.slope[j] = columns.slope[start + j]
     for p in entries:
-        s.column[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
+        s.slope[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
     value, magnitude, changed = 0.0, 0.0, 0
     for j in range(count):
-        slope, softness = s.column[j], columns.softness[start + j]
+        slope, softness = s.slope[j], columns.softness[start + j]
         free, depth, push = -slope * softness, 0.0, abs(columns.slope[start + j])
         if kinks is not None:
             place, weight = kinks.place[start + j], kinks.weight[start + j]
@@ -133,7 +141,7 @@ def _minimise(
         s.depth[j] = depth
         value += x * (columns.curvature[start + j] * x / 2 + slope)
         magnitude += abs(x) * (push + abs(slope))
-        # It held the slope; now it holds the size of x and of the rounding that x came through.
+        # The size of x and of the rounding that x came through.
         s.column[j] = abs(x) + 1e-3 * push * (0.0 if depth > 0 else softness)
     for r in range(_at(block.height)):
         s.activity[r] = s.size[r] = 0.0
@@ -149,12 +157,15 @@ def _minimise(
 @lean_kernel
 def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) -> float:
     """Pick the rows for the Newton step; return the misses beyond the tolerance, relatively."""
-    misses = 0.0
+    misses, energy = 0.0, 0.0
+    for i in range(_at(block.top), _at(block.top + block.height)):
+        energy = max(energy, rows.y[i] ** 2 * diagonal[i])
     for r in range(_at(block.height)):
         i = _at(block.top) + r
         y, lower, upper, activity = rows.y[i], rows.lower[i], rows.upper[i], s.activity[r]
         miss = activity - (upper if y > 0 else lower if y < 0 else min(max(activity, lower), upper))
-        size = s.size[r] + 1e-3 * abs(y) * diagonal[i]  # rounding y alone moves soft columns far
+        # A Newton step passes the rounding of the largest multiplier on to every row.
+        size = s.size[r] + 1e-3 * np.sqrt(energy * diagonal[i])
         relative = abs(miss) / (size + abs(miss) + 1e-300)
         misses += relative if relative > LOCAL_TOLERANCE else 0.0
         side = 0.0 if lower == upper else 1.0 if (y if y != 0 else miss) > 0 else -1.0
@@ -173,22 +184,22 @@ def _is_warm(block: Block, s: Scratch) -> bool:
 
 
 @lean_kernel
-def _soften(block: Block, columns: Columns, A: ByColumn, stride: float, s: Scratch) -> None:
+def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Scratch) -> None:
     """Leave each column's softness for the Newton step in `s.column`.
 
-    A held column has none. But far from the answer a step will release it if its rows' misses
-    are large next to its depth, so it gets a share; that saves most of the trials.
+    A held column has none. But far from the answer it gets the share that would just release it
+    and make up for its rows' misses; that saves most of the trials.
     """
     start, count = _at(block.start), _at(block.stop - block.start)
     for j in range(count):
         s.column[j] = 0.0
-    if stride > 0:
+    if not on_track:
         for p in range(A.indptr[block.start], A.indptr[block.stop]):
             j = A.columns[p] - start
-            s.column[j] = max(s.column[j], stride * abs(s.miss[A.rows[p]] / A.data[p]))
+            s.column[j] = max(s.column[j], abs(s.miss[A.rows[p]] / A.data[p]))
     for j in range(count):
         share = s.column[j] / (s.column[j] + s.depth[j]) if s.depth[j] > 0 else 1.0
-        s.column[j] = share * share * columns.softness[start + j]
+        s.column[j] = share * columns.softness[start + j]
 
 
 @lean_kernel
@@ -226,7 +237,7 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
             rhs -= factor * step[_at(c)]
             band[_at(row + c)] = factor
         if pivot < 1e-11 * diagonal[_at(block.top + r)]:
-            pivot = 0.25 * diagonal[_at(block.top + r)]
+            pivot = 0.01 * diagonal[_at(block.top + r)]
         band[_at(row + r)], step[_at(r)] = 1 / pivot, rhs
     for r in range(block.height):
         step[_at(r)] *= band[_at(row_start[_at(r)] + r)]
@@ -236,6 +247,58 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
                 step[_at(c)] -= band[_at(row_start[_at(r)] + c)] * step[_at(r)]
         else:
             step[_at(r)] = -s.origin[_at(r)]
+
+
+@lean_kernel
+def _drop_blocked_rows(block: Block, s: Scratch) -> bool:
+    """Let the multipliers rest that the step would push through zero at once, if there are any."""
+    dropped = False
+    for r in range(_at(block.height)):
+        if s.moving[r] and s.origin[r] == 0 and s.step[r] * s.side[r] < 0:
+            s.moving[r], dropped = False, True
+    return dropped
+
+
+@lean_kernel
+def _search(
+    block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
+) -> float:
+    """Return about the best length for the step. A try reads only the columns, and so is cheap."""
+    start, count, top = _at(block.start), _at(block.stop - block.start), _at(block.top)
+    length, longest = 1.0, 1e4
+    for _ in range(20):
+        promised = _move(block, rows, length, s)
+        if promised > 0:
+            break
+        length /= 4  # cutting multipliers off at zero spoilt the step
+    for r in range(_at(block.height)):
+        s.step[r] = rows.y[top + r] - s.origin[r]
+        if s.step[r] * s.side[r] < 0:
+            longest = min(longest, -s.origin[r] / s.step[r])
+    for j in range(count):
+        s.column[j] = 0.0  # the change in its slope
+    for p in range(A.indptr[block.start], A.indptr[block.stop]):
+        s.column[A.columns[p] - start] += A.data[p] * s.step[A.rows[p]]
+    length, short, long, short_rise, long_rise = 1.0, 0.0, np.inf, promised, 0.0
+    for attempt in range(30):
+        rise = promised
+        for j in range(count):
+            softness = columns.softness[start + j]
+            free = -(s.slope[j] + length * s.column[j]) * softness
+            if kinks is not None:
+                pull = kinks.weight[start + j] * softness
+                free = min(max(kinks.place[start + j], free - pull), free + pull)
+            x = min(max(free, columns.lower[start + j]), columns.upper[start + j])
+            rise += s.column[j] * (x - columns.x[start + j])
+        if abs(rise) <= 0.1 * promised or (rise > 0 and length >= longest):
+            break
+        if rise > 0:
+            short, short_rise = length, rise
+        else:
+            long, long_rise = length, rise
+        share = 0.5 if attempt % 3 == 2 and short else short_rise / (short_rise - long_rise)
+        length = min(4 * length, longest) if long == np.inf else short + share * (long - short)
+    return length
 
 
 @lean_kernel
