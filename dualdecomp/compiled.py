@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -68,6 +69,13 @@ def lean_kernel(function: Function) -> Function:
     Counting them takes an atomic operation for each array that an inner loop hands to a helper.
     """
     return _compile(function, fastmath={"reassoc", "contract"}, _nrt=False)
+
+
+def lean_helper(function: Function) -> Function:
+    """Like `lean_kernel`, for a function that only kernels call. It needs no Python wrapper."""
+    settings = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
+    register_jitable(**settings)(function)
+    return function
 
 
 def inlined(function: Function) -> Function:

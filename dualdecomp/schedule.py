@@ -45,9 +45,14 @@ def opening(plan: Plan) -> Opening:
     if ranks.any(form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())):
         return Opening.GRADIENT
     # With no curvature at all, the prices' last digits take thousands of passes.
-    pays = ranks.sum(float(plan.split.blocks)) > 20 * (plan.layout.priced.size + 20)
     has_chains = ranks.any(plan.layout.chain_shape is not None)
-    return Opening.ROUGH_PRICES if pays and not has_chains else Opening.NEWTON
+    return Opening.ROUGH_PRICES if _has_many_blocks(plan) and not has_chains else Opening.NEWTON
+
+
+def _has_many_blocks(plan: Plan) -> bool:
+    """Tell whether the blocks so outnumber the prices that most can lie on a corner."""
+    ranks = plan.form.ranks
+    return ranks.sum(float(plan.split.blocks)) > 20 * ranks.max(plan.layout.priced.size + 20.0)
 
 
 def stages(
@@ -68,7 +73,10 @@ def stages(
         if first is Opening.GRADIENT:
             yield stage._replace(is_paced=not is_warm)
         else:
-            yield from _through_rough_prices(plan, gradient, stage, threads)
+            gradient.allowance /= 4
+            yield stage._replace(hand_over_at=_ROUGH)
+        if gradient.is_proximal and gradient.error <= _ROUGH and _has_many_blocks(plan):
+            yield from _from_rough_prices(plan, gradient, threads)
     newton = plan.newton
     if not form.ranks.all(newton.bytes < usable_memory() / form.ranks.on_machine):
         yield _without_factorising(plan, newton.bytes, gradient or start, threads)
@@ -97,19 +105,14 @@ def _is_one_cheap_block(plan: Plan) -> bool:
     return cheaper and newton.bytes < usable_memory()
 
 
-def _through_rough_prices(
-    plan: Plan, gradient: Gradient, stage: Stage, threads: int
-) -> Iterator[Stage]:
+def _from_rough_prices(plan: Plan, gradient: Gradient, threads: int) -> Iterator[Stage]:
     from dualdecomp.methods.working_set import WorkingSet
 
-    gradient.allowance /= 4
-    yield stage._replace(hand_over_at=_ROUGH)
-    if gradient.error <= _ROUGH:
-        kinks = plan.presolved.tail(len(plan.smooth.reductions))
-        rough, priced = kinks.restore(gradient.point()), kinks.origins().rows[plan.layout.priced]
-        finish = WorkingSet(plan.smooth.form, rough, priced, threads)
-        if not finish.stalled:
-            yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))
+    kinks = plan.presolved.tail(len(plan.smooth.reductions))
+    rough, priced = kinks.restore(gradient.point()), kinks.origins().rows[plan.layout.priced]
+    finish = WorkingSet(plan.smooth.form, rough, priced, threads)
+    if not finish.stalled:
+        yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))
 
 
 def _without_factorising(

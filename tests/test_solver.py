@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -16,7 +17,7 @@ from hypothesis import strategies as st
 from numba import TypingError, njit
 
 import dualdecomp
-from dualdecomp import Problem, Status, compiled, schedule, solve
+from dualdecomp import DUALDECOMP, Problem, Status, compiled, schedule, solve
 from dualdecomp.form import Form
 from dualdecomp.options import Options
 from dualdecomp.solver import Memory, solve_form
@@ -322,6 +323,31 @@ def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, mo
     result = solve(Problem(**data))
     assert (result.status, list(result.iterations)) == (Status.OPTIMAL, ["lbfgs", "newton"])
     assert result.objective == pytest.approx(optimum(data), rel=1e-6)
+
+
+def test_rough_prices_also_finish_a_model_that_is_linear_in_part(monkeypatch):
+    class Impatient(schedule.Gradient):
+        def advance(self, steps, target):
+            taken = super().advance(steps, target)
+            self.stalled |= self.error < 0.01
+            return taken
+
+    monkeypatch.setattr(schedule, "Gradient", Impatient)
+    monkeypatch.setattr(schedule.Plan, "newton", None)  # no steps on the whole model
+    rng, units, hours = np.random.default_rng(2), 1500, 12
+    top, slope = rng.lognormal(4.5, 0.8, (units, 1)), rng.uniform(10, 60, (units, 1))
+    ramp, fee = rng.uniform(0.08, 0.4, (units, 1)) * top, rng.uniform(1, 8, (units, 1))
+    demand = top.sum() * (0.55 + 0.25 * np.sin(np.arange(hours) / 2))
+    output, reserve = cp.Variable((units, hours)), cp.Variable((units, hours), nonneg=True)
+    cost = cp.multiply(slope, output + cp.square(output) / (3 * top)) + cp.multiply(fee, reserve)
+    own = [output >= 0, output + reserve <= top, reserve <= ramp]
+    own += [cp.diff(output, axis=1) <= ramp, cp.diff(output, axis=1) >= -ramp]
+    shared = [cp.sum(output, axis=0) == demand, cp.sum(reserve, axis=0) >= demand / 10]
+    problem = cp.Problem(cp.Minimize(cp.sum(cost)), own + shared)
+    found = problem.solve(solver=DUALDECOMP)
+    assert list(problem.solver_stats.extra_stats.iterations) == ["lbfgs", "newton"]
+    assert problem.status == "optimal"
+    assert found == pytest.approx(problem.solve("CLARABEL"), rel=1e-6)
 
 
 def test_a_cost_that_is_convex_only_to_its_datas_rounding_says_so():

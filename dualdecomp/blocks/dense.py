@@ -12,7 +12,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Index, Vector
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk, Columns, LocalRows
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import lean_helper, lean_kernel
 
 LARGEST = 40  # columns and rows together; coordinate descent is the cheaper way past that
 _DEPENDENT = 1e-11  # a pivot below this share of its diagonal counts as zero
@@ -108,7 +108,7 @@ def solve_dense(
     return value, failed, work
 
 
-@lean_kernel
+@lean_helper
 def _settle(M: Vector, k: int, s: Room) -> int:
     """Change the active set until nothing is violated; return how often, negated on failure."""
     count, fresh = 0, -1
@@ -145,7 +145,7 @@ def _settle(M: Vector, k: int, s: Room) -> int:
     return -10 * k
 
 
-@lean_kernel
+@lean_helper
 def _find_step(M: Vector, k: int, count: int, s: Room) -> int:
     """Find the step to the multipliers that meet the active limits, and return the rank.
 
@@ -178,7 +178,7 @@ def _find_step(M: Vector, k: int, count: int, s: Room) -> int:
     return rank
 
 
-@lean_kernel
+@lean_helper
 def _most_violated(M: Vector, k: int, count: int, s: Room) -> int:
     """Update the values; return the constraint that is farthest outside its limits, or -1."""
     worst, chosen = 0.0, -1

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.compiled import inlined, lean_helper, lean_kernel
 from dualdecomp.linalg.branches import cut_into_branches
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
@@ -203,7 +203,7 @@ def _cost(width: float, height: float) -> float:
     return cost + _PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
 
 
-@lean_kernel
+@lean_helper
 def _cost_apart(parent: Index, first: int, stop: int, height: int, tail: int) -> float:
     """Cost a supernode, allowing for batches if it is a lone column next to the tail."""
     cost, n = _cost(stop - first, height), parent.size

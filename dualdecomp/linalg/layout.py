@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import lean_helper, lean_kernel
 from dualdecomp.linalg.analysis import Analysis, inverse
 
 Offsets = NDArray[np.int64]
@@ -156,7 +156,7 @@ def _place_pairs(
     return count
 
 
-@lean_kernel
+@lean_helper
 def _find_row(
     first: Unsigned, row_start: Offsets, rows: Unsigned, s: int, row: int, least: int
 ) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.compiled import inlined, lean_helper, lean_kernel
 
 Wide = NDArray[np.int64]
 
@@ -120,7 +120,7 @@ def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -
     return done, used
 
 
-@lean_kernel
+@lean_helper
 def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
     """Append the pivot's neighbours to the pool, absorbing its elements."""
     start, length, elements, weight, size, degree, head, after, before, _, _, _, _, _ = graph
@@ -142,7 +142,7 @@ def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
     return stop
 
 
-@lean_kernel
+@lean_helper
 def _update_lists(
     graph: _Graph, pool: Index, pivot: int, first: int, stop: int, stamp: int
 ) -> None:
@@ -190,7 +190,7 @@ def _update_lists(
         bucket[before[i]] = i
 
 
-@lean_kernel
+@lean_helper
 def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
     start, length, _, weight, _, _, _, after, before, _, seen, bucket, follower, last = graph
     for f in range(first, stop):
@@ -215,7 +215,7 @@ def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
             i = after[i]
 
 
-@lean_kernel
+@lean_helper
 def _absorb(follower: Index, last: Index, weight: Index, leader: int, other: int) -> None:
     follower[last[leader]] = other
     last[leader] = last[other]

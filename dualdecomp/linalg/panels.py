@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Mask, Unsigned, Vector
-from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.compiled import inlined, lean_helper, lean_kernel
 from dualdecomp.linalg.blas import gemm
 from dualdecomp.linalg.layout import Layout
 
@@ -107,7 +107,7 @@ def eliminate(layout: Layout, numbers: Numbers, span: Span) -> None:
                 values[u(into + places[u(shift + r)])] += product[u(update + r)]
 
 
-@lean_kernel
+@lean_helper
 def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int) -> None:
     values, sign, mass, repaired, _, _ = numbers
     for c in range(width):
@@ -131,7 +131,7 @@ def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int)
                 _multiply(numbers, at, height, done - span, done, low, min(low + STRIP, stop), True)
 
 
-@lean_kernel
+@lean_helper
 def _multiply(
     numbers: Numbers, at: int, height: int, begin: int, end: int, low: int, high: int, inside: bool
 ) -> None:

@@ -14,7 +14,7 @@ from dualdecomp.arrays import Unsigned, Vector, dot
 from dualdecomp.blocks.columns import Columns
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.mesh import Mesh
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import lean_helper, lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
 from dualdecomp.runs import Runs
 from dualdecomp.threads import run_parts
@@ -201,7 +201,7 @@ def _run(
     return taken, value
 
 
-@lean_kernel
+@lean_helper
 def _add_product(
     matrix: Runs, targets: Unsigned, sources: Unsigned, x: Vector, out: Vector
 ) -> None:

@@ -42,6 +42,10 @@ class Gradient:
         self._patience = 0.5
 
     @property
+    def is_proximal(self) -> bool:
+        return self._proximal is not None
+
+    @property
     def work(self) -> float:
         return self._dual.form.ranks.max(self._dual.work)
 
