@@ -5,6 +5,7 @@
 Each measurement runs in a process of its own, on fleets built from arrays.
 """
 
+import multiprocessing
 import os
 import resource
 import subprocess
@@ -54,17 +55,31 @@ def fleet(variables, ramps):
 
 
 def measure(variables, ramps):
-    """Print the best of seven solves on one thread and on two, in turn, and the peak GB."""
+    """Print the best of seven solves on one thread, on two, and beside a twin, and the peak GB.
+
+    The twin is a second process that solves the same. It shows what the machine's cores can give.
+    """
     from dualdecomp import solve
 
-    solve(fleet(100_000, ramps))
-    problem, times = fleet(variables, ramps), {1: [], 2: []}
-    for threads in (1, 2) * 7:
+    def seconds(threads):
         start = time.perf_counter()
         assert solve(problem, threads=threads).status == "optimal"
-        times[threads].append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(min(times[1]), min(times[2]), peak)
+        return time.perf_counter() - start
+
+    def twin():
+        while True:
+            there.recv()
+            there.send(seconds(1))
+
+    def beside_twin():
+        here.send(None)
+        return max(seconds(1), here.recv())
+
+    solve(fleet(100_000, ramps))
+    problem, (here, there) = fleet(variables, ramps), multiprocessing.Pipe()
+    multiprocessing.get_context("fork").Process(target=twin, daemon=True).start()
+    times = [(seconds(1), seconds(2), beside_twin()) for _ in range(7)]
+    print(*np.min(times, axis=0), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
 
 
 def run(code, **environment):
@@ -80,12 +95,15 @@ def main():
             code = FIRST_SOLVE.format(cost=cost)
             first, *later = (run(code, NUMBA_CACHE_DIR=cache)[0] for _ in range(4))
         print(f"| {name} | {first:.0f} | {min(later):.2f} |", flush=True)
-    print("\n| Each car has | Variables | 1 thread, s | 2 threads, s | Speed-up | Peak GB |")
-    print("|---|--:|--:|--:|--:|--:|")
+    heads = "Variables", "1 thread, s", "2 threads, s", "Speed-up", "Two processes", "Peak GB"
+    print(f"\n| Each car has | {' | '.join(heads)} |\n|---|{'--:|' * len(heads)}")
     for ramps, size in (False, 10**5), (False, 10**6), (False, 10**7), (True, 10**6):
-        one, two, peak = run(f"from benchmarks.growth import measure; measure({size}, {ramps})")
-        cells = f"{size:,} | {one:.3f} | {two:.3f} | {one / two:.2f} | {peak:.2f}"
-        print(f"| {'ramp limits' if ramps else 'an energy need'} | {cells} |", flush=True)
+        code = f"from benchmarks.growth import measure; measure({size}, {ramps})"
+        one, two, both, peak = run(code)
+        cells = f"{size:,} | {one:.3f} | {two:.3f} | {one / two:.2f} | {2 * one / both:.2f}"
+        print(
+            f"| {'ramp limits' if ramps else 'an energy need'} | {cells} | {peak:.2f} |", flush=True
+        )
 
 
 if __name__ == "__main__":
