@@ -4,12 +4,13 @@ Waking a thread takes as long as a small piece of work, and far longer on a busy
 So a thread that has to wait first watches a counter for about a millisecond, and only then sleeps.
 """
 
+import atexit
 import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -93,24 +94,41 @@ class _Job:
         for busy in self._busy:
             with busy:
                 pass
-        del self.work  # a helper that comes late must not keep the arrays alive
+        self._errors.clear()
+        del self.work  # a helper holds on to its last job, and must not keep the arrays alive
 
 
 class _Pool:
+    """Python's own executor takes locks in Python code, where Ctrl-C can leave them held."""
+
     def __init__(self, helpers: int) -> None:
-        self._executor = ThreadPoolExecutor(helpers, thread_name_prefix="dualdecomp")
+        self._jobs: SimpleQueue[tuple[_Job, int] | None] = SimpleQueue()
         self._calls = np.zeros(1, np.int64)
+        self._threads: list[threading.Thread] = []
         _watch(self._calls, 1)  # if a helper compiled it, a `fork` might copy a held lock
+        atexit.register(self._close)
+        for _ in range(helpers):
+            thread = threading.Thread(target=self._serve, name="dualdecomp", daemon=True)
+            thread.start()
+            self._threads.append(thread)
 
     def call(self, job: _Job, helpers: int) -> None:
         number = self._calls.item() + 1
         for _ in range(helpers):
-            self._executor.submit(self._serve, job, number)
+            self._jobs.put((job, number))
         self._calls[0] = number
 
-    def _serve(self, job: _Job, number: int) -> None:
-        job.help()
-        _watch(self._calls, number)
+    def _serve(self) -> None:
+        for job, number in iter(self._jobs.get, None):
+            job.help()
+            _watch(self._calls, number)
+        self._jobs.put(None)  # for the next helper
+
+    def _close(self) -> None:
+        """No helper may be in compiled code while the interpreter frees it."""
+        self._jobs.put(None)
+        for thread in self._threads:
+            thread.join()
 
 
 _pool = functools.cache(_Pool)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from dualdecomp import DUALDECOMP
 from dualdecomp.arrays import canonical
+from dualdecomp.blocks import mesh
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
 from dualdecomp.form import Point
@@ -192,7 +193,7 @@ def test_the_thread_count_changes_no_bit():
     assert all(np.array_equal(a, b) for a, b in zip(one, three, strict=True))
 
 
-def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
+def large_mesh():
     rng, side = np.random.default_rng(6), 420
     path = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
     G = sp.vstack([sp.kron(path, sp.eye_array(side)), sp.kron(sp.eye_array(side), path)]).tocsr()
@@ -201,8 +202,25 @@ def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     prices = rng.normal(size=G.shape[0]) * (rng.random(G.shape[0]) < 0.1)
     at = G @ best
     lower, upper = np.where(prices < 0, at, at - 1), np.where(prices > 0, at, at + 1)
-    form = make_form(-best - G.T @ prices, sp.eye_array(side**2), G, lower, upper)
-    points = []
+    return make_form(-best - G.T @ prices, sp.eye_array(side**2), G, lower, upper), best
+
+
+def test_ctrl_c_within_a_step_on_a_mesh_leaves_the_minimiser_at_the_prices(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    form, _ = large_mesh()
+    layout = Layout(form, find_split(form))
+    method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
+    monkeypatch.setattr(mesh, "_minimise_in_place", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        method.advance(20, 1e-8)
+    x, y, _ = method.point()
+    assert np.abs(x + form.q + form.G.T @ y).max() < 1e-12
+
+
+def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
+    (form, best), points = large_mesh(), []
     for threads in (1, 3):
         with using_threads(threads):
             _, plan, point = ascend(form, threads)

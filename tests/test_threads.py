@@ -1,5 +1,7 @@
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from linecache import getline
 
 import numpy as np
 import pytest
@@ -42,6 +44,35 @@ def test_an_error_on_a_helper_reaches_the_caller():
 
     with pytest.raises(MemoryError, match="from the helper"):
         run_chunks(work, 2, 2)
+
+
+def test_ctrl_c_at_any_line_leaves_the_helpers_usable():
+    def interrupt_after(lines):
+        def trace(frame, event, argument):
+            nonlocal lines
+            lines -= event == "line"
+            if lines < 0 and "with " not in getline(frame.f_code.co_filename, frame.f_lineno):
+                raise KeyboardInterrupt  # Python itself raises none between a `with` and its exit
+            return trace
+
+        return trace
+
+    def meet(first, stop):
+        both.wait()
+
+    both, before = threading.Barrier(2, timeout=60), sys.gettrace()
+    run_chunks(meet, 2, 2)
+    interrupts = 0
+    for lines in range(80):
+        try:
+            sys.settrace(interrupt_after(lines))
+            run_chunks(lambda first, stop: None, 3, 2)
+        except KeyboardInterrupt:
+            interrupts += 1
+        finally:
+            sys.settrace(before)
+        run_chunks(meet, 2, 2)
+    assert 20 < interrupts < 80
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

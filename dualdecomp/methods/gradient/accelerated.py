@@ -101,10 +101,12 @@ class Accelerated(Ascent):
             return take_step(first, stop, self._state, self._rows, activity)
 
         self._move_prices()
-        for _ in range(steps - 1):
-            if mesh.hand_over_activity(self.prices, dual.q, dual.columns, move) < 0:
-                drop_momentum(self._state)
-        self.evaluation = dual.evaluate(self.prices)
+        try:
+            for _ in range(steps - 1):
+                if mesh.hand_over_activity(self.prices, dual.q, dual.columns, move) < 0:
+                    drop_momentum(self._state)
+        finally:  # Ctrl-C, too, must leave a minimiser in x
+            self.evaluation = dual.evaluate(self.prices)
         dual.work += (steps - 1) * dual.layout.work + steps * (3 * self.prices.size + _CALL_WORK)
         return steps
 
