@@ -15,7 +15,7 @@ from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
 from dualdecomp.lazy import lazy
-from dualdecomp.presolve.pipeline import KINKED, SMOOTH, Finder, Origins, Presolved
+from dualdecomp.presolve.pipeline import FOR_GRADIENT, SMOOTH, Finder, Origins, Presolved
 from dualdecomp.result import Structure
 from dualdecomp.sparse import pick
 from dualdecomp.structure.split import Split, find_split
@@ -64,7 +64,7 @@ class Plan:
         form = self.form
         smooth = Presolved.start(form).apply(_timed(SMOOTH, form, self.curvature, clock))
         self._smooth_steps = len(smooth.reductions)
-        return smooth.apply(_timed(KINKED, form, self.curvature, clock))
+        return smooth.apply(_timed(FOR_GRADIENT, form, self.curvature, clock))
 
     def _prepare_certificate(self) -> Matrices:
         matrices = Matrices(self.form, self.curvature)
@@ -88,7 +88,7 @@ class Plan:
 
     @property
     def smooth(self) -> Presolved:
-        """The presolve that leaves kinks as rows."""
+        """The presolve that leaves kinks and squares as rows."""
         return self.presolved.head(self._smooth_steps)
 
     @lazy

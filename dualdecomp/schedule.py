@@ -108,8 +108,8 @@ def _is_one_cheap_block(plan: Plan) -> bool:
 def _from_rough_prices(plan: Plan, gradient: Gradient, threads: int) -> Iterator[Stage]:
     from dualdecomp.methods.working_set import WorkingSet
 
-    kinks = plan.presolved.tail(len(plan.smooth.reductions))
-    rough, priced = kinks.restore(gradient.point()), kinks.origins().rows[plan.layout.priced]
+    last = plan.presolved.tail(len(plan.smooth.reductions))
+    rough, priced = last.restore(gradient.point()), last.origins().rows[plan.layout.priced]
     finish = WorkingSet(plan.smooth.form, rough, priced, threads)
     if not finish.stalled:
         yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dualdecomp.presolve import squares
 from dualdecomp.presolve.pipeline import SMOOTH, Presolved
 from reference import make_form, objective, solve_with_clarabel
 
@@ -126,3 +128,32 @@ def test_a_limit_on_a_named_total_becomes_its_bound():
     form = make_form(np.zeros(4), np.eye(4), G, [-5, -INF], [-5, 8])
     reduced = Presolved.start(form).apply(SMOOTH).form
     assert (reduced.rows, reduced.upper[3]) == (1, 9)
+
+
+def fitted_blocks(shapes, vectors):
+    """Blocks of x under one total, with a misfit for each row that costs a square and a slope."""
+    rng, redraw = np.random.default_rng(0), np.random.default_rng(vectors)
+    A = sp.block_diag([rng.normal(size=shape) for shape in shapes])
+    (m, n), pivots = A.shape, sp.diags_array(rng.choice([-2.0, 0.5], A.shape[0]))
+    G = sp.block_array([[A, pivots], [np.ones((1, n)), None]])
+    H = sp.diags_array(np.r_[rng.random(n) < 0.1, rng.uniform(0.5, 2, m)])
+    limit, box = redraw.normal(size=m + 1), np.r_[np.full(n, 0.4), np.full(m, INF)]
+    return make_form(redraw.normal(size=n + m), H, G, limit, limit, -box, box)
+
+
+@pytest.mark.parametrize(("height", "width", "count"), [(12, 5, 200), (70, 50, 3)])
+def test_dense_squares_are_multiplied_out_and_restored(height, width, count):
+    shapes = [(height, width)] * count + [(3, 20), (210, 205)]  # too flat, and too wide
+    presolved = Presolved.start(fitted_blocks(shapes, 0)).apply([squares.find])
+    assert presolved.counts() == {"squares multiplied out": height * count}
+    form = fitted_blocks(shapes, 1)
+    presolved = presolved.renewed(form)
+    point = solve_with_clarabel(presolved.form)[1]
+    x, y, z = presolved.restore(point)
+    best = objective(form, solve_with_clarabel(form)[1].x)
+    assert objective(presolved.form, point.x) == pytest.approx(best, rel=1e-7)
+    assert objective(form, x) == pytest.approx(best, rel=1e-7)
+    assert form.G @ x == pytest.approx(form.row_upper, abs=1e-7)
+    assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=1e-6)
+    assert presolved.renewed(form.changed(upper=np.minimum(form.upper, 9))) is None
+    assert presolved.renewed(form.changed(row_lower=form.row_lower - 1)) is None

@@ -16,6 +16,7 @@ from dualdecomp.presolve import (
     piecewise,
     short_rows,
     smooth_terms,
+    squares,
     substitution,
 )
 from dualdecomp.presolve.reduction import Reduction
@@ -35,8 +36,8 @@ SMOOTH: tuple[Finder, ...] = (
     *TIDY,
     empty_shared_rows.find,
 )
-#: What follows for the gradient method alone. Newton steps are better off with the lifted kinks.
-KINKED: tuple[Finder, ...] = (piecewise.find,)
+#: What follows for the gradient method alone. Newton steps are better off with the lifted rows.
+FOR_GRADIENT: tuple[Finder, ...] = (piecewise.find, squares.find)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,140 @@
+"""Multiply out `sum_squares(A x - b)` where A is a set of small, dense blocks.
+
+Each misfit t is a free column with a square for its cost, and one equality defines it. Putting
+t = Lx + shift into the cost leaves blocks with a curvature of their own, and about as many entries.
+That squares their condition number, so Newton steps keep the rows.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dualdecomp.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
+from dualdecomp.compiled import lean_kernel
+from dualdecomp.form import Form, Point
+from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.sparse import column_lengths, grouped, pick, positions, row_lengths, submatrix
+
+_LEAST_ENTRIES = 10_000  # with fewer, Newton steps take only milliseconds
+_MOST_COLUMNS = 200  # in a block; coordinate descent is too slow on a wider one
+
+
+def find(form: Form) -> "Squares | None":
+    if form.G.nnz < _LEAST_ENTRIES:
+        return None
+    is_misfit = (row_lengths(form.H) == 1) & _is_free(form.lower, form.upper)
+    if form.terms is not None:
+        is_misfit &= form.terms.kind == 0
+    if np.count_nonzero(is_misfit) * _MOST_COLUMNS < _LEAST_ENTRIES:
+        return None
+    length, curved = row_lengths(form.G) - 1, form.H.diagonal() > 0
+    is_equality = (form.row_lower == form.row_upper) & removable_rows(form)
+    rows = where(is_equality & (length > 1) & (length <= _MOST_COLUMNS))
+    misfits = where(is_misfit & curved & (column_lengths(form.G) == 1))
+    defining = submatrix(form.G, rows, misfits)
+    has_one = row_lengths(defining) == 1
+    rows, entry = rows[has_one], defining.indptr[:-1][has_one]
+    if length[rows].sum() < _LEAST_ENTRIES:
+        return None
+    t, pivot = misfits[defining.indices[entry]], defining.data[entry]
+    others = where(positions(t, form.columns) < 0)
+    chosen = _in_dense_blocks(submatrix(form.G, rows, others), curved[others])
+    if length[rows[chosen]].sum() < _LEAST_ENTRIES:
+        return None
+    return Squares(form, rows[chosen], t[chosen], pivot[chosen])
+
+
+def _is_free(lower: Vector, upper: Vector) -> Mask:
+    return np.asarray((lower == -np.inf) & (upper == np.inf))
+
+
+def _in_dense_blocks(A: csr_array, curved: Mask) -> Mask:
+    """Mark the rows of the blocks that are about half full, and tall enough to curve all columns."""
+    column_block, row_block = _blocks(A)
+    width, flat = np.bincount(column_block), np.bincount(column_block, ~curved)
+    height, entries = (np.bincount(row_block, w, width.size) for w in (None, row_lengths(A)))
+    is_dense = width * np.maximum(width, height) <= 2.2 * entries
+    return np.asarray(is_dense & (flat <= height) & (width <= _MOST_COLUMNS))[row_block]
+
+
+def _blocks(A: csr_array) -> tuple[Index, Index]:
+    """Number the connected parts of a matrix without empty rows, at its columns and its rows."""
+    from scipy.sparse.csgraph import connected_components
+
+    height, width = A.shape
+    indptr = np.append(np.zeros(width, np.int32), A.indptr)
+    graph = csr_array((A.data, A.indices, indptr), (width + height,) * 2)
+    part = connected_components(graph, directed=False)[1]
+    return part[:width], part[width:]
+
+
+class Squares:
+    name = "squares multiplied out"
+
+    def __init__(self, form: Form, equalities: Index, t: Index, pivot: Vector) -> None:
+        self._equalities, self._t, self._pivot, self.count = equalities, t, pivot, t.size
+        self.columns = where(positions(t, form.columns) < 0)
+        self.rows = where(positions(equalities, form.rows) < 0)
+        self._A = submatrix(form.G, equalities, self.columns)  #: L is -A / pivot
+        self._curvature = pick(form.H.diagonal(), t)
+        added = _gram(self._A, np.sqrt(self._curvature) / pivot)
+        self._H = canonical(submatrix(form.H, self.columns, self.columns) + added)
+        self._G = submatrix(form.G, self.rows, self.columns)
+        self._shared = shared_among(form, self.rows)
+
+    def reduce(self, form: Form) -> Form | None:
+        limit, t = pick(form.row_upper, self._equalities), self._t
+        is_plain = _is_free(form.lower[t], form.upper[t]) & (
+            limit == form.row_lower[self._equalities]
+        )
+        if not is_plain.all():
+            return None
+        self._shift = limit / self._pivot
+        slope = form.q[t] + self._curvature * self._shift
+        return form.changed(
+            H=self._H,
+            q=pick(form.q, self.columns) - (slope / self._pivot) @ self._A,
+            constant=form.constant + dot(form.q[t] + slope, self._shift) / 2,
+            G=self._G,
+            row_lower=pick(form.row_lower, self.rows),
+            row_upper=pick(form.row_upper, self.rows),
+            lower=pick(form.lower, self.columns),
+            upper=pick(form.upper, self.columns),
+            terms=form.terms and form.terms.select(self.columns),
+            shared=self._shared,
+        )
+
+    def restore(self, form: Form, point: Point) -> Point:
+        x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
+        y = spread(point.y, self.rows, form.rows)
+        x[self._t] = misfit = self._shift - self._A @ point.x / self._pivot
+        y[self._equalities] = -(form.q[self._t] + self._curvature * misfit) / self._pivot
+        return Point(x, y, z)
+
+
+def _gram(A: csr_array, scale: Vector) -> csr_array:
+    """Return BᵀB for B = diag(scale) A, with a full square for each connected part."""
+    block, _ = _blocks(A)
+    order, start = grouped(block, int(block.max()) + 1)
+    width = np.diff(start)[block] * (column_lengths(A) > 0)
+    indptr = np.append(0, width.cumsum())
+    indices = order[np.arange(indptr[-1]) + (start[block] - indptr[:-1]).repeat(width)]
+    place, data = positions(order, order.size) - start[block], np.zeros(indptr[-1])
+    _add_outer_products(unsigned(A), scale, place, indptr, np.empty(_MOST_COLUMNS), data)
+    return csr_array((data, indices, indptr), (order.size,) * 2)
+
+
+@lean_kernel
+def _add_outer_products(
+    A: Csr, scale: Vector, place: Index, indptr: Index, row: Vector, data: Vector
+) -> None:
+    for i in range(scale.size):
+        j = A.indices[A.indptr[i]]
+        width = np.uint64(indptr[j + 1] - indptr[j])
+        for k in range(width):
+            row[k] = 0.0
+        for p in range(A.indptr[i], A.indptr[i + 1]):
+            row[place[A.indices[p]]] = scale[i] * A.data[p]
+        for p in range(A.indptr[i], A.indptr[i + 1]):
+            first, factor = np.uint64(indptr[A.indices[p]]), row[place[A.indices[p]]]
+            for k in range(width):
+                data[first + k] += factor * row[k]
