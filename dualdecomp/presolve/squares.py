@@ -48,7 +48,7 @@ def _is_free(lower: Vector, upper: Vector) -> Mask:
 
 
 def _in_dense_blocks(A: csr_array, curved: Mask) -> Mask:
-    """Mark the rows of the blocks that are about half full, and tall enough to curve all columns."""
+    """Mark the rows of blocks that are about half full, and tall enough to curve every column."""
     column_block, row_block = _blocks(A)
     width, flat = np.bincount(column_block), np.bincount(column_block, ~curved)
     height, entries = (np.bincount(row_block, w, width.size) for w in (None, row_lengths(A)))
