@@ -14,6 +14,7 @@ from dualdecomp.threads import run_parts, run_rows, threads_for
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 Edges: TypeAlias = NDArray[np.intp]
+_FEW = 2000  # items, for which NumPy is done before a kernel has begun
 
 
 def positions(kept: Index, size: int) -> Index:
@@ -240,7 +241,7 @@ def _deal(keys: Unsigned, cursor: Unsigned, order: Index) -> None:
 
 def pick(values: NDArray[Item], places: Index, out: NDArray[Item] | None = None) -> NDArray[Item]:
     """Return `values[places]`. NumPy would first copy the places into 64 bits."""
-    if places.size < 2000:
+    if places.size < _FEW:
         return values.take(places, out=out)
     picked = np.empty(places.size, values.dtype) if out is None else out
     run_parts(_pick, places.size, values, places, picked)
@@ -255,7 +256,10 @@ def _pick(first: int, stop: int, values: NDArray[Any], places: Index, picked: ND
 
 def put(values: Vector, places: Index, out: Vector) -> None:
     """Set `out[places] = values`, for places that differ."""
-    run_parts(_put, places.size, values, places, out)
+    if places.size < _FEW:
+        out.put(places, values[: places.size])
+    else:
+        run_parts(_put, places.size, values, places, out)
 
 
 @kernel

@@ -36,9 +36,11 @@ class FixedColumns:
         )
 
     def reduce(self, form: Form) -> Form | None:
-        values, directions = np.empty(self.count), _free_directions(form, self._linear)
-        if not _choose_values(self._fixed, form.lower, form.upper, *directions, values):
-            return None
+        values = pick(form.lower, self._fixed)
+        if not np.array_equal(values, pick(form.upper, self._fixed)):
+            directions = _free_directions(form, self._linear)
+            if not _choose_values(self._fixed, form.lower, form.upper, *directions, values):
+                return None
         gradient, activity = form.q.copy(), np.zeros(form.rows)
         add_transposed_product(self._fixed_H, values, gradient)
         add_product(self._fixed_G, values, activity)
