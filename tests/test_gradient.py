@@ -230,6 +230,22 @@ def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     assert all(map(np.array_equal, *points))
 
 
+def test_steady_progress_earns_more_work_than_was_allowed():
+    form, _ = large_mesh()
+    layout, flat = Layout(form, find_split(form)), np.zeros(form.columns, bool)
+
+    def run(allowance):
+        method = Gradient(form, layout, flat, origin(form), 1)
+        method.allowance = allowance
+        while method.error > 1e-6 and not method.stalled:
+            method.advance(1000, 1e-6)
+        return method
+
+    needed = run(np.inf).work
+    assert run(0.45 * needed).error <= 1e-6
+    assert run(0.03 * needed).work < 0.2 * needed
+
+
 def test_a_chain_with_very_soft_states_stops_at_its_rounding():
     rng, steps = np.random.default_rng(0), 40
     storage = np.hstack([np.eye(steps) - np.eye(steps, k=-1), -np.eye(steps)])

@@ -141,9 +141,10 @@ def fitted_blocks(shapes, vectors):
     return make_form(redraw.normal(size=n + m), H, G, limit, limit, -box, box)
 
 
-@pytest.mark.parametrize(("height", "width", "count"), [(12, 5, 200), (70, 50, 3)])
+@pytest.mark.parametrize(("height", "width", "count"), [(12, 5, 1500), (70, 50, 15)])
 def test_dense_squares_are_multiplied_out_and_restored(height, width, count):
     shapes = [(height, width)] * count + [(3, 20), (210, 205)]  # too flat, and too wide
+    assert squares.find(fitted_blocks(shapes[count // 2 :], 0)) is None  # they are a minority
     presolved = Presolved.start(fitted_blocks(shapes, 0)).apply([squares.find])
     assert presolved.counts() == {"squares multiplied out": height * count}
     form = fitted_blocks(shapes, 1)

@@ -21,10 +21,12 @@ _MOST_COLUMNS = 200  # in a block; coordinate descent is too slow on a wider one
 def find(form: Form) -> "Squares | None":
     if form.G.nnz < _LEAST_ENTRIES:
         return None
+    # A few such squares in a mesh of other rows would only spoil its diagonal cost.
+    enough = max(_LEAST_ENTRIES, form.G.nnz / 2)
     is_misfit = (row_lengths(form.H) == 1) & _is_free(form.lower, form.upper)
     if form.terms is not None:
         is_misfit &= form.terms.kind == 0
-    if np.count_nonzero(is_misfit) * _MOST_COLUMNS < _LEAST_ENTRIES:
+    if np.count_nonzero(is_misfit) * _MOST_COLUMNS < enough:
         return None
     length, curved = row_lengths(form.G) - 1, form.H.diagonal() > 0
     is_equality = (form.row_lower == form.row_upper) & removable_rows(form)
@@ -33,12 +35,12 @@ def find(form: Form) -> "Squares | None":
     defining = submatrix(form.G, rows, misfits)
     has_one = row_lengths(defining) == 1
     rows, entry = rows[has_one], defining.indptr[:-1][has_one]
-    if length[rows].sum() < _LEAST_ENTRIES:
+    if length[rows].sum() < enough:
         return None
     t, pivot = misfits[defining.indices[entry]], defining.data[entry]
     others = where(positions(t, form.columns) < 0)
     chosen = _in_dense_blocks(submatrix(form.G, rows, others), curved[others])
-    if length[rows[chosen]].sum() < _LEAST_ENTRIES:
+    if length[rows[chosen]].sum() < enough:
         return None
     return Squares(form, rows[chosen], t[chosen], pivot[chosen])
 

@@ -39,7 +39,8 @@ class Gradient:
         self.stalled = False
         #: The work at which the method gives way to another.
         self.allowance = np.inf
-        self._patience = 0.5
+        #: The share of the digits that earns a doubling of it. A proximal loop slows as it goes.
+        self._patience = 0.5 if self.is_proximal else 0.25
 
     @property
     def is_proximal(self) -> bool:
@@ -70,8 +71,9 @@ class Gradient:
             self._drift = proximal.error(ascent.objective_size)
             self.error = max(ascent.error, self._drift)
         if self.work >= self.allowance and self.error < target**self._patience:
-            # Most of the digits are won, so finishing is likely cheaper than starting again.
-            self.allowance, self._patience = 2 * self.allowance, (1 + self._patience) / 2
+            # At this rate, finishing is likely cheaper than starting again.
+            self.allowance *= 2
+            self._patience += min(self._patience, (1 - self._patience) / 2)
         self.stalled = ascent.stuck or not self.error < np.inf or self.work >= self.allowance
         return taken
 
