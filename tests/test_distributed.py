@@ -91,7 +91,8 @@ def test_a_limit_stops_all_ranks_at_one_step_with_a_true_bound(seed):
     [
         (([], [], []), "lbfgs"),
         (([], [cp.square], []), "lbfgs"),
-        (([cp.square], [cp.square, cp.abs], [cp.square]), "idfg"),
+        (([cp.square], [cp.square, cp.abs], [cp.square]), "lbfgs"),
+        (([cp.square], [cp.square, cp.huber], [cp.square]), "idfg"),
         (([cp.abs], [cp.huber], []), "newton"),
     ],
 )
