@@ -14,6 +14,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Unsigned: TypeAlias = NDArray[np.uint32]
 
 EPSILON = float(np.finfo(np.float64).eps)
+HUGE = 1e15  #: A limit of this size is how users write "none", so it says nothing about scale.
 
 
 class Csr(NamedTuple):

@@ -43,6 +43,8 @@ class _FirstRun(event.Listener):
 
 _FIRST_RUN = _FirstRun()
 event.register("numba:compile", _FIRST_RUN)
+_VECTOR: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}
+_LEAN = _VECTOR | {"_nrt": False}
 
 
 def _compile(function: Function, **settings: Any) -> Function:
@@ -60,7 +62,7 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered and fused. Infinities and NaN keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    return _compile(function, **_VECTOR)
 
 
 def lean_kernel(function: Function) -> Function:
@@ -68,13 +70,12 @@ def lean_kernel(function: Function) -> Function:
 
     Counting them takes an atomic operation for each array that an inner loop hands to a helper.
     """
-    return _compile(function, fastmath={"reassoc", "contract"}, _nrt=False)
+    return _compile(function, **_LEAN)
 
 
 def lean_helper(function: Function) -> Function:
     """Like `lean_kernel`, for a function that only kernels call. It needs no Python wrapper."""
-    settings = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "_nrt": False}
-    register_jitable(**settings)(function)
+    register_jitable(error_model="numpy", **_LEAN)(function)
     return function
 
 

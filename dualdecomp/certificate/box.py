@@ -8,8 +8,6 @@ from dualdecomp.arrays import EPSILON, Csr, Mask, Vector, unsigned
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
 
-HUGE = 1e15  #: A limit of this size is how users write "none", so it says nothing about scale.
-
 
 class Box(NamedTuple):
     lower: Vector

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Mask, Vector, canonical, dot, where
+from dualdecomp.arrays import HUGE, Index, Mask, Vector, canonical, dot, where
 from dualdecomp.certificate.bound import best_bound, lower_bound
-from dualdecomp.certificate.box import HUGE, Box
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.polish import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Mask, Vector
-from dualdecomp.certificate.box import HUGE, Box
+from dualdecomp.arrays import HUGE, Csr, Mask, Vector
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Vector, where
-from dualdecomp.certificate.box import HUGE, Box
+from dualdecomp.arrays import HUGE, Csr, Index, Vector, where
+from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.farkas import Farkas, check_farkas
 from dualdecomp.certificate.relaxation import relax
 from dualdecomp.certificate.view import View

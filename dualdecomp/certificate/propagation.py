@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, canonical, unsigned, where
-from dualdecomp.certificate.box import HUGE, Box
+from dualdecomp.arrays import EPSILON, HUGE, Csr, Index, Mask, Vector, canonical, unsigned, where
+from dualdecomp.certificate.box import Box
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Cone, Cones, Form
 from dualdecomp.lazy import lazy

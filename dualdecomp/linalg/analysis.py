@@ -109,9 +109,16 @@ def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
 def _with_branches(
     graph: Graph, order: Index, first: Index, height: Index, below: Index, shared: int, work: float
 ) -> Analysis:
-    supernodes, branches = cut_into_branches(first, height, below)
+    """Finish an analysis in postorder, where each supernode's subtree begins at `below`."""
+    width = np.diff(first).astype(np.int64)
+    entries, update = (width * height).astype(np.float64), np.square(height - width)
+    cost = _PER_COLUMN * width + _PER_ENTRY * entries
+    cost += update * (_PER_SCATTER / 2 + _PER_DENSE_FLOP * width)
+    cost += _PER_DENSE_FLOP * width**2 * height / 3
+    lowest = first.searchsorted(below).astype(np.int32)
+    supernodes, branches = cut_into_branches(entries, cost, lowest)
     if branches.size > 1:
-        width, old_first, height = np.diff(first)[supernodes], first[supernodes], height[supernodes]
+        width, old_first, height = width[supernodes], first[supernodes], height[supernodes]
         first = np.append(0, width.cumsum()).astype(np.int32)
         order = order[np.arange(order.size) + (old_first - first[:-1]).repeat(width)]
     return Analysis(graph, _NONE, order, graph, order, first, height, branches, shared, work)

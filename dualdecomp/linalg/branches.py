@@ -8,26 +8,22 @@ import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Vector
 
-NO_BRANCHES = np.zeros(1, np.int32)
 _LEAST_WORK = 4e5  # of a branch, in about nanoseconds
 _MOST_BRANCHES = 16
 _USUAL_THREADS = 4  # the cut must not depend on the real number
 _PER_COPIED_ENTRY = 1.5
 
 
-def cut_into_branches(first: Index, height: Index, below: Index) -> tuple[Index, Index]:
+def cut_into_branches(entries: Vector, work: Vector, lowest: Index) -> tuple[Index, Index]:
     """Return a new order of the supernodes, with the top last, and where each branch starts in it.
 
-    The supernodes are in postorder, and the subtree of each begins at the column `below`.
+    The supernodes are in postorder, and the subtree of each begins with its `lowest`.
     """
-    width = np.diff(first).astype(np.float64)
-    entries, update = width * height, np.square(height - width)
-    work = 20 * width + 2 * entries + update * (0.4 + 0.04 * width) + 0.04 * width**2 * height / 3
-    total, order = float(work.sum()), np.arange(height.size, dtype=np.int32)
-    best, least = (order, NO_BRANCHES), 0.8 * total
+    total, order = float(work.sum()), np.arange(work.size, dtype=np.int32)
+    best, least = (order, np.zeros(1, np.int32)), 0.8 * total
     if total < 2 * _LEAST_WORK:
         return best
-    before, lowest = np.append(0, work.cumsum()), first.searchsorted(below).astype(np.int32)
+    before = np.append(0, work.cumsum())
     subtree = before[1:] - before[lowest]
     subtree[-1] = np.inf  # the tail
     count = 2

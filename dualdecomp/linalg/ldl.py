@@ -45,15 +45,12 @@ class Ldl:
         self._diagonal, self._mass = np.empty(sign.size), np.zeros(sign.size)
 
         edges, end = analysis.branches.tolist(), analysis.height.size
-        top, size, self._copies = (
-            int(layout.first[edges[-1]]),
-            int(layout.column_start[-1]),
-            len(edges) - 1,
-        )
+        top, size = int(layout.first[edges[-1]]), int(layout.column_start[-1])
+        copies = len(edges) - 1
         #: Where the top lies among the values and among the nodes. The branches' copies follow it.
         self._top_values, self._top_nodes = range(layout.column_start[top], size), range(top, n)
-        values = np.empty(size + self._copies * len(self._top_values))
-        mass = np.empty(n + self._copies * len(self._top_nodes))
+        values = np.empty(size + copies * len(self._top_values))
+        mass = np.empty(n + copies * len(self._top_nodes))
         shared = values, sign[self._order], mass, np.zeros(n, np.bool_)
         strip = panels.STRIP * int(analysis.height.max(initial=0))
 
@@ -67,10 +64,8 @@ class Ldl:
         self._branches = [part(*ends, copy) for copy, ends in enumerate(pairwise(edges), 1)]
         self._top = part(edges[-1], end, 0)
         tail = max(end - 1, 0)
-        self._body, self._tail = (
-            self._top.span._replace(end=tail),
-            self._top.span._replace(begin=tail),
-        )
+        self._body = self._top.span._replace(end=tail)
+        self._tail = self._top.span._replace(begin=tail)
 
     def factorise(self, entries: Vector, diagonal: Vector) -> None:
         """Factorise the matrix with these entries in its pattern, plus a diagonal.
@@ -86,10 +81,8 @@ class Ldl:
             leaves.eliminate(
                 self._matrix, self._leaves, layout.pairs, self._diagonal, self._mass, numbers.values
             )
-        numbers.mass[:n], core_diagonal = (
-            pick(self._mass, self._order),
-            pick(self._diagonal, self._order),
-        )
+        pick(self._mass, self._order, out=numbers.mass[:n])
+        core_diagonal = pick(self._diagonal, self._order)
 
         def eliminate(part: _Part, span: Span) -> None:
             panels.eliminate(layout, part.numbers, span)
@@ -161,7 +154,7 @@ class Ldl:
 
     def _add_copies(self, numbers: Vector, top: range) -> None:
         if self._branches:
-            run_slices(_add_up, *numbers[top.start :].reshape(self._copies + 1, -1))
+            run_slices(_add_up, *numbers[top.start :].reshape(-1, len(top)))
 
 
 def _add_up(total: Vector, *copies: Vector) -> None:

@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
+from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, dot, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import everything, spread
 from dualdecomp.sparse import add_product, add_transposed_product, pick, put, row_lengths, submatrix
 from dualdecomp.threads import run_beside, run_parts
-
-_FAR = 1e15  # a bound beyond this stands for "none", and nobody wants it as an answer
 
 
 def find(form: Form) -> "FixedColumns | None":
@@ -82,7 +80,7 @@ def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:
     rows, left = (form.row_lower, form.row_upper, form.linear_rows), np.count_nonzero(rises | falls)
     if not _block_directions(unsigned(form.G), *rows, int(left), rises, falls):
         return rises, falls
-    return rises & (falls | (form.upper < _FAR)), falls & (rises | (form.lower > -_FAR))
+    return rises & (falls | (form.upper < HUGE)), falls & (rises | (form.lower > -HUGE))
 
 
 @kernel
@@ -90,8 +88,8 @@ def _block_by_cost(
     first: int, stop: int, q: Vector, lower: Vector, upper: Vector, rises: Mask, falls: Mask
 ) -> None:
     for j in range(np.uint64(first), np.uint64(stop)):
-        rises[j] &= (q[j] == 0) | ((q[j] < 0) & (upper[j] < _FAR))
-        falls[j] &= (q[j] == 0) | ((q[j] > 0) & (lower[j] > -_FAR))
+        rises[j] &= (q[j] == 0) | ((q[j] < 0) & (upper[j] < HUGE))
+        falls[j] &= (q[j] == 0) | ((q[j] > 0) & (lower[j] > -HUGE))
 
 
 @kernel

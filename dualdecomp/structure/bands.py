@@ -36,16 +36,16 @@ def find_bands(form: Form, split: Split) -> Bands:
     found = [written]
     if long.size:
         found.append(_measure(form, split, np.concatenate([settled, short, long]), long))
-    if found[-1].width[may_gain].max() > _NARROW:
-        short = _closer_together(form, short)
-        found.append(_measure(form, split, np.concatenate([settled, short, long]), long))
+    is_wide = found[-1].width[may_gain].max() > _NARROW
+    if is_wide and (closer := _closer_together(form, short)) is not None:
+        found.append(_measure(form, split, np.concatenate([settled, closer, long]), long))
     return min(found, key=lambda bands: int(bands.width.sum() + bands.border.sum()))
 
 
-def _closer_together(form: Form, chosen: Index) -> Index:
+def _closer_together(form: Form, chosen: Index) -> Index | None:
     rows = submatrix(form.G, chosen)
     if np.square(column_lengths(rows), dtype=np.float64).sum() > (WIDEST + 1) * rows.nnz:
-        return chosen  # long columns rule a narrow band out
+        return None  # long columns rule a narrow band out
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     rows.data[:] = 1.0

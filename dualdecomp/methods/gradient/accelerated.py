@@ -83,11 +83,14 @@ class Accelerated(Ascent):
         if origin is not None:
             self._check_metric(self.prices - origin, activity - self.evaluation.activity)
 
+    def _move_rows(self, first: int, stop: int, activity: Vector) -> float:
+        return take_step(first, stop, self._state, self._rows, activity)
+
     def _move_prices(self) -> None:
         activity = self.evaluation.activity
 
         def move(first: int, stop: int) -> float:
-            return take_step(first, stop, self._state, self._rows, activity[first:stop])
+            return self._move_rows(first, stop, activity[first:stop])
 
         agreement = sum(run_parts(move, activity.size, size=4 * activity.size))
         if self.dual.form.ranks.sum(agreement) < 0:
@@ -96,14 +99,10 @@ class Accelerated(Ascent):
     def _run_on_mesh(self, mesh: Mesh, steps: int) -> int:
         """Take steps of which only the last leaves an evaluation."""
         dual = self.dual
-
-        def move(first: int, stop: int, activity: Vector) -> float:
-            return take_step(first, stop, self._state, self._rows, activity)
-
         self._move_prices()
         try:
             for _ in range(steps - 1):
-                if mesh.hand_over_activity(self.prices, dual.q, dual.columns, move) < 0:
+                if mesh.hand_over_activity(self.prices, dual.q, dual.columns, self._move_rows) < 0:
                     drop_momentum(self._state)
         finally:  # Ctrl-C, too, must leave a minimiser in x
             self.evaluation = dual.evaluate(self.prices)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned
+from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, unsigned
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.form import Form
@@ -12,7 +12,6 @@ from dualdecomp.threads import run_beside, run_slices
 
 #: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
 _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
-_FAR = 1e15  # a size from here on says nothing
 
 
 def is_smooth(terms: Terms) -> Mask:
@@ -114,7 +113,7 @@ def _reach(form: Form) -> Vector:
 
 def _typical(sizes: Vector) -> Vector:
     """Replace the sizes that tell nothing by a usual one."""
-    known = (sizes > 0) & (sizes < _FAR)
+    known = (sizes > 0) & (sizes < HUGE)
     if known.all():
         return sizes
     return np.where(known, sizes, np.exp(np.log(sizes[known]).mean()) if known.any() else 1.0)
@@ -127,9 +126,9 @@ def _reach_in_rows(G: Csr, lower: Vector, upper: Vector, width: Vector, reach: V
         limit = max(limit, abs(upper[i]) if upper[i] < np.inf else 0.0)
         others = 0.0
         for p in range(G.indptr[i], G.indptr[i + 1]):
-            if width[G.indices[p]] < _FAR:
+            if width[G.indices[p]] < HUGE:
                 others += abs(G.data[p]) * width[G.indices[p]]
         for p in range(G.indptr[i], G.indptr[i + 1]):
             j = G.indices[p]
-            if (room := limit if width[j] < _FAR else limit + others) > 0:
+            if (room := limit if width[j] < HUGE else limit + others) > 0:
                 reach[j] = min(reach[j], room / abs(G.data[p]))
