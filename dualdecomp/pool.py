@@ -11,16 +11,12 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from queue import SimpleQueue
-from typing import Any, TypeAlias, cast
+from typing import Any
 
 import numpy as np
-from numba import int64
-from numba.extending import intrinsic
-from numpy.typing import NDArray
 
+from dualdecomp.atomics import Counters, read
 from dualdecomp.compiled import kernel
-
-Counter: TypeAlias = NDArray[np.int64]
 
 _LOOKS = 200_000  # of about five nanoseconds each
 _GRACE = 1500  # more looks, in which the thread that counted lets go of the GIL
@@ -134,26 +130,15 @@ class _Pool:
 _pool = functools.cache(_Pool)
 
 
-@cast(Callable[[Any], Callable[[Counter], int]], intrinsic)
-def _read(typing_context: Any, counter: Any) -> Any:
-    """Read the counter from memory, which the compiler would otherwise do only once."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(counter)(context, builder, arguments[0])
-        return builder.load_atomic(array.data, "acquire", 8)
-
-    return int64(counter), build
-
-
 @kernel
-def _watch(counter: Counter, seen: int) -> float:
+def _watch(counter: Counters, seen: int) -> float:
     """Return soon after the counter has changed, or when `_LOOKS` are spent.
 
     Each look waits for a division, so that a thread on the same core keeps nearly all of it.
     """
     looks, quotient = _LOOKS, 2.0
     while looks:
-        looks = looks - 1 if _read(counter) == seen else min(looks - 1, _GRACE)
+        looks = looks - 1 if read(counter, 0) == seen else min(looks - 1, _GRACE)
         quotient = 1 + 1 / quotient
     return quotient
 

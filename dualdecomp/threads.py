@@ -87,13 +87,15 @@ def run_parts(
 
 def run_slices(work: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
     """Like `run_parts`, but hand `work` its part of each array. The first argument is one."""
-    if (items := arguments[0].size) < 2 * _WORTH_A_THREAD:
+    items = arguments[0].size
+    size = items * max(len(arguments), 3) // 3  # a plain pass has three arrays
+    if size < 2 * _WORTH_A_THREAD:
         return [work(*arguments)]
 
     def on_part(first: int, stop: int) -> Outcome:
         return work(*[a[first:stop] if isinstance(a, np.ndarray) else a for a in arguments])
 
-    return run_parts(on_part, items)
+    return run_parts(on_part, items, size=size)
 
 
 def run_rows(work: Callable[..., Outcome], indptr: NDArray[Any], *arguments: Any) -> list[Outcome]:

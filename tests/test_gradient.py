@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 from dualdecomp import DUALDECOMP
 from dualdecomp.arrays import canonical
-from dualdecomp.blocks import mesh
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
 from dualdecomp.form import Point
 from dualdecomp.labels import ListedLabels
+from dualdecomp.methods.gradient import mesh_steps
+from dualdecomp.methods.gradient.accelerated import Accelerated
 from dualdecomp.methods.gradient.method import Gradient
 from dualdecomp.methods.gradient.proximal import flat_columns
 from dualdecomp.plan import Plan
@@ -193,8 +194,8 @@ def test_the_thread_count_changes_no_bit():
     assert all(np.array_equal(a, b) for a, b in zip(one, three, strict=True))
 
 
-def large_mesh():
-    rng, side = np.random.default_rng(6), 420
+def large_mesh(side=420):
+    rng = np.random.default_rng(6)
     path = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
     G = sp.vstack([sp.kron(path, sp.eye_array(side)), sp.kron(sp.eye_array(side), path)]).tocsr()
     G.data *= rng.uniform(0.8, 1.2, G.nnz)
@@ -206,13 +207,14 @@ def large_mesh():
 
 
 def test_ctrl_c_within_a_step_on_a_mesh_leaves_the_minimiser_at_the_prices(monkeypatch):
-    def interrupt(*_):
+    def interrupt(*arguments):
+        apply(*arguments)
         raise KeyboardInterrupt
 
-    form, _ = large_mesh()
+    (form, _), apply = large_mesh(), mesh_steps._apply
     layout = Layout(form, find_split(form))
     method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
-    monkeypatch.setattr(mesh, "_minimise_in_place", interrupt)
+    monkeypatch.setattr(mesh_steps, "_apply", interrupt)
     with pytest.raises(KeyboardInterrupt):
         method.advance(20, 1e-8)
     x, y, _ = method.point()
@@ -228,6 +230,40 @@ def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     assert plan.layout.mesh is not None
     assert np.abs(point.x - best).max() < 1e-5
     assert all(map(np.array_equal, *points))
+
+
+@pytest.mark.parametrize("size", [1e-60, 1.0, 1e60])
+def test_steps_on_a_mesh_in_single_precision_follow_those_in_double(size):
+    rng, n = np.random.default_rng(1), 9000
+    G = sp.diags_array(rng.normal(size=(2, n)), offsets=[0, 7], shape=(n - 7, n))
+    G = G + sp.random_array(G.shape, density=1 / n, rng=rng)
+    G = sp.diags_array(10.0 ** rng.uniform(-30, 30, n - 7)) @ G
+    x = size * rng.normal(size=n)
+    room = rng.choice([0.1, np.inf], (2, n - 7)) * (abs(G) @ abs(x))
+    room[:, ::3], box = 0, size * rng.choice([0.5, np.inf], (2, n))
+    limits = G @ x - room[0], G @ x + room[1], x - box[0], x + box[1]
+    form = make_form(size * rng.normal(size=n), sp.diags_array(rng.uniform(1, 9, n)), G, *limits)
+
+    def prices(on_mesh):
+        layout = Layout(form, find_split(form, np.arange(n, dtype=np.int32)))
+        assert layout.mesh is not None
+        layout.mesh = layout.mesh if on_mesh else None
+        method = Gradient(form, layout, np.zeros(n, bool), origin(form), 1, Accelerated)
+        assert method.advance(150, 0.0) == 150
+        return method.point().y * (abs(G) @ np.ones(n)) / size
+
+    single, double = prices(True), prices(False)
+    assert np.abs(single - double).max() < 1e-5 * np.abs(double).max()
+    assert np.mean(np.sign(single) == np.sign(double)) > 0.999
+    assert 0.1 < np.mean(double == 0) < 0.6
+
+
+def test_single_precision_does_not_limit_the_accuracy_on_a_mesh():
+    form, best = large_mesh(side=90)
+    method = Gradient(form, Layout(form, find_split(form)), best > np.inf, origin(form), 1)
+    for _ in range(40):
+        method.advance(100, 0.0)
+    assert np.abs(method.point().x - best).max() < 1e-12
 
 
 def test_steady_progress_earns_more_work_than_was_allowed():

@@ -65,7 +65,8 @@ class Layout:
         if form.terms is not None:
             kind[form.terms.kind != 0] = Kind.TERM
         kind[row_lengths(form.H) > 1] = Kind.COORDINATES
-        bands = find_bands(form, split)
+        local = int(np.count_nonzero(split.row_block >= 0))
+        bands = find_bands(form, split, reorder=_pays_to_keep(form, local))
         block_kind = _block_kinds(form, split, bands, kind)
         #: The form's columns in our order.
         self.columns, chunk, kinds = _side_by_side(form, split, bands.height, block_kind, kind)
@@ -97,11 +98,11 @@ class Layout:
             self.own_rows = ByColumn.of(in_block, always_flat=True)
         self.off_diagonal = self._off_diagonal(form) if (kinds[-1:] >= Kind.DENSE).any() else None
         self.pieces, self.work = self._cut(chunk, kinds)
-        #: Whether the blocks are all parabolas, and too few to be worth a second thread.
-        self.is_plain = not kinds.any() and self.work < _PLAIN_WORK
         self.mesh = None
-        if not (kinds.any() or self.is_plain) and self.priced.size > FEW_PRICES:
+        if not kinds.any() and self.priced.size > FEW_PRICES:
             self.mesh = Mesh(unsigned(form.G), Csr(*self.C[:3]))  # our order is then the form's
+        #: Whether the blocks are all parabolas, and too few to be worth a second thread.
+        self.is_plain = not (kinds.any() or self.mesh) and self.work < _PLAIN_WORK
         self.metric: Vector | None = None  #: the dual function leaves it here for re-solves
 
     @lazy
@@ -150,10 +151,15 @@ def _block_kinds(form: Form, split: Split, bands: Bands, column_kind: Index) -> 
         kinked = split.column_block[form.terms.kind == Term.ABS]
         kind[kinked[kind[kinked] == Kind.DENSE]] = _NONE
         kind[split.column_block[(form.terms.kind != 0) & (form.terms.kind != Term.ABS)]] = _NONE
-    priced = form.rows - form.shared.size - height.sum(where=kind != _NONE)
-    if 4 * priced > form.rows and priced > min(form.G.nnz / 30, FEW_PRICES):
-        kind[kind != Kind.DENSE] = _NONE  # the prices would be no easier, and each step dearer
+    if not _pays_to_keep(form, int(height.sum(where=kind != _NONE))):
+        kind[kind != Kind.DENSE] = _NONE
     return kind
+
+
+def _pays_to_keep(form: Form, local_rows: int) -> bool:
+    """If many prices remain, rows inside blocks make them no easier, and each step dearer."""
+    priced = form.rows - form.shared.size - local_rows
+    return bool(4 * priced <= form.rows or priced <= min(form.G.nnz / 30, FEW_PRICES))
 
 
 def _side_by_side(

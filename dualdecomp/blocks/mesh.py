@@ -13,7 +13,6 @@ import numpy as np
 from dualdecomp.arrays import Csr, Vector
 from dualdecomp.blocks.closed_form import solve_parabolas
 from dualdecomp.blocks.columns import Columns
-from dualdecomp.compiled import lean_kernel
 from dualdecomp.runs import Runs, as_runs, multiply
 from dualdecomp.threads import row_parts, run_beside
 
@@ -23,7 +22,7 @@ Part = tuple[int, int, Runs]
 class Mesh:
     def __init__(self, by_row: Csr, by_column: Csr) -> None:
         self._size = by_row.data.size + by_column.indptr.size
-        self._rows, self._columns = _cut(by_row), _cut(by_column)
+        self.rows, self.columns = _cut(by_row), _cut(by_column)
 
     def evaluate(self, prices: Vector, q: Vector, columns: Columns) -> tuple[Vector, float]:
         """Minimise the columns; return the rows' activity and the sum of the minima."""
@@ -36,39 +35,12 @@ class Mesh:
         def tally(first: int, stop: int, runs: Runs) -> None:
             multiply(runs, columns.x, activity[:0], activity[first:stop])
 
-        value = sum(self._run(respond, self._columns))
-        self._run(tally, self._rows)
+        value = sum(self._run(respond, self.columns))
+        self._run(tally, self.rows)
         return activity, value
-
-    def hand_over_activity(
-        self, prices: Vector, q: Vector, columns: Columns, use: Callable[[int, int, Vector], float]
-    ) -> float:
-        """Like `evaluate`, but store only x, as memory is what limits a large mesh.
-
-        Each part of the rows' activity goes to `use` while it is in cache. Return the sum of those.
-        """
-
-        def respond(first: int, stop: int, runs: Runs) -> None:
-            multiply(runs, prices, q[first:stop], columns.x[first:stop])
-            _minimise_in_place(first, stop, columns)
-
-        def tally(first: int, stop: int, runs: Runs) -> float:
-            multiply(runs, columns.x, q[:0], activity := np.empty(stop - first))
-            return use(first, stop, activity)
-
-        self._run(respond, self._columns)
-        return float(sum(self._run(tally, self._rows)))
 
     def _run(self, work: Callable[[int, int, Runs], Any], parts: list[Part]) -> list[Any]:
         return run_beside(self._size, *[partial(work, *part) for part in parts])
-
-
-@lean_kernel
-def _minimise_in_place(first: int, stop: int, columns: Columns) -> None:
-    """Replace the slopes, which stand in x, by the minimisers."""
-    for j in range(np.uint64(first), np.uint64(stop)):
-        free = -columns.x[j] * columns.softness[j]
-        columns.x[j] = min(max(free, columns.lower[j]), columns.upper[j])
 
 
 def _cut(matrix: Csr) -> list[Part]:

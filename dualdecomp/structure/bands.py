@@ -25,10 +25,11 @@ class Bands(NamedTuple):
     border: Index  #: how many of its last rows the width leaves out
 
 
-def find_bands(form: Form, split: Split) -> Bands:
+def find_bands(form: Form, split: Split, reorder: bool = True) -> Bands:
     local = where(split.row_block >= 0)
     written = _measure(form, split, local)
-    if not (may_gain := (written.width > _NARROW) & (written.height <= TALLEST)).any():
+    may_gain = (written.width > _NARROW) & (written.height <= TALLEST)
+    if not (reorder and may_gain.any()):
         return written
     is_open = may_gain[pick(split.row_block, local)]
     is_long = is_open & (pick(row_lengths(form.G), local) > WIDEST)

@@ -16,12 +16,14 @@ from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.mesh import Mesh
 from dualdecomp.compiled import lean_helper, lean_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
+from dualdecomp.methods.gradient.mesh_steps import MeshSteps
 from dualdecomp.runs import Runs
 from dualdecomp.threads import run_parts
 
 _OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
-_MESH_STEPS = 12  # between measurements, which there cost as much as a step
+_MESH_STEPS = 48  # between measurements, which there cost as much as eight steps
+_MESH_WORK = 2e8  # between looks at the clock
 _CALL_WORK = 20_000  # what a step costs when Python leads it
 
 
@@ -56,7 +58,7 @@ class Accelerated(Ascent):
             elif dual.is_plain:
                 taken += self._run_compiled(steps - taken, target, work)
             elif dual.layout.mesh and dual.form.ranks.size == 1:
-                taken += self._run_on_mesh(dual.layout.mesh, min(steps - taken, _MESH_STEPS))
+                taken += self._run_on_mesh(dual.layout.mesh, steps - taken)
             else:
                 for _ in range(min(steps - taken, _STEPS_PER_MEASUREMENT)):
                     self._step()
@@ -73,6 +75,7 @@ class Accelerated(Ascent):
     def _set_metric(self, metric: Vector) -> None:
         weight = metric * self.counted
         self._rows = Rows(self.dual.lower, self.dual.upper, metric, 1 / metric, weight)
+        self._mesh_steps: MeshSteps | None = None
 
     def _step(self) -> None:
         dual, activity = self.dual, self.evaluation.activity
@@ -83,30 +86,22 @@ class Accelerated(Ascent):
         if origin is not None:
             self._check_metric(self.prices - origin, activity - self.evaluation.activity)
 
-    def _move_rows(self, first: int, stop: int, activity: Vector) -> float:
-        return take_step(first, stop, self._state, self._rows, activity)
-
     def _move_prices(self) -> None:
-        activity = self.evaluation.activity
-
-        def move(first: int, stop: int) -> float:
-            return self._move_rows(first, stop, activity[first:stop])
-
-        agreement = sum(run_parts(move, activity.size, size=4 * activity.size))
-        if self.dual.form.ranks.sum(agreement) < 0:
+        given, rows = (self._state, self._rows, self.evaluation.activity), self.prices.size
+        if self.dual.form.ranks.sum(sum(run_parts(take_step, rows, *given, size=4 * rows))) < 0:
             drop_momentum(self._state)
 
     def _run_on_mesh(self, mesh: Mesh, steps: int) -> int:
         """Take steps of which only the last leaves an evaluation."""
         dual = self.dual
-        self._move_prices()
+        step_work = (dual.layout.work + 3 * self.prices.size) / 2
+        steps = min(steps, _MESH_STEPS, max(int(_MESH_WORK / step_work), 8))
+        self._mesh_steps = self._mesh_steps or MeshSteps(dual, mesh, self._rows.step)
         try:
-            for _ in range(steps - 1):
-                if mesh.hand_over_activity(self.prices, dual.q, dual.columns, self._move_rows) < 0:
-                    drop_momentum(self._state)
+            self._mesh_steps.take(steps, *self._state, self.evaluation.activity)
         finally:  # Ctrl-C, too, must leave a minimiser in x
             self.evaluation = dual.evaluate(self.prices)
-        dual.work += (steps - 1) * dual.layout.work + steps * (3 * self.prices.size + _CALL_WORK)
+        dual.work += steps * step_work + _CALL_WORK
         return steps
 
     def _check_metric(self, move: Vector, response: Vector) -> None:
@@ -140,16 +135,12 @@ class Accelerated(Ascent):
 
 @lean_kernel
 def take_step(first: int, stop: int, state: State, rows: Rows, activity: Vector) -> float:
-    """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹.
-
-    `activity` is that of the rows from `first` to `stop`.
-    """
+    """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹."""
     agreement = 0.0
-    for k in range(np.uint64(stop - first)):
-        i = np.uint64(first) + k
+    for i in range(np.uint64(first), np.uint64(stop)):
         price, before = state.prices[i], state.stepped[i]
-        above = price + rows.step[i] * (activity[k] - rows.upper[i])
-        below = price + rows.step[i] * (activity[k] - rows.lower[i])
+        above = price + rows.step[i] * (activity[i] - rows.upper[i])
+        below = price + rows.step[i] * (activity[i] - rows.lower[i])
         stepped = state.stepped[i] = max(above, 0.0) + min(below, 0.0)
         agreement += rows.weight[i] * (stepped - price) * (stepped - before)
         ahead = stepped + (stepped - before)
