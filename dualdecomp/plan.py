@@ -20,7 +20,7 @@ from dualdecomp.result import Structure
 from dualdecomp.sparse import pick
 from dualdecomp.structure.split import Split, find_split
 from dualdecomp.structure.summary import summarise
-from dualdecomp.threads import current_threads, run_beside
+from dualdecomp.threads import run_beside
 
 if TYPE_CHECKING:
     from dualdecomp.methods.newton import Newton  # type: ignore[import-not-found, unused-ignore]
@@ -58,7 +58,7 @@ class Plan:
             lambda: find_split(self.presolved.form, self.given),
             lambda: self.origins,
         )
-        self._newtons: dict[int, Newton] = {}  # the last one, under its thread count
+        self._last_newton: Newton | None = None
 
     def _presolve(self, clock: Clock | None) -> Presolved:
         form = self.form
@@ -111,13 +111,12 @@ class Plan:
         """Newton steps on the current vectors, not yet begun."""
         from dualdecomp.methods.newton import Newton  # many solves never need its imports
 
-        form, threads = self.smooth.form, current_threads()
-        last = self._newtons.get(threads)
+        form, last = self.smooth.form, self._last_newton
         if form.ranks.any(last is None) or last is None:
-            self._newtons = {threads: Newton(form, threads)}
+            self._last_newton = Newton(form)
         else:
-            self._newtons = {threads: last.renewed(form)}
-        return self._newtons[threads]
+            self._last_newton = last.renewed(form)
+        return self._last_newton
 
     def renew(self, form: Form, blocks: Index | None) -> bool:
         """Take a form that differs in its vectors alone, or return False and be of no more use."""

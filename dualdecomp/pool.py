@@ -115,6 +115,7 @@ class _Pool:
         self._calls[0] = number
 
     def _serve(self) -> None:
+        np.seterr(all="ignore")  # the caller's `errstate` does not reach this thread
         for job, number in iter(self._jobs.get, None):
             job.help()
             _watch(self._calls, number)

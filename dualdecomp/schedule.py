@@ -76,7 +76,7 @@ def stages(
             gradient.allowance /= 4
             yield stage._replace(hand_over_at=_ROUGH)
         if gradient.is_proximal and gradient.error <= _ROUGH and _has_many_blocks(plan):
-            yield from _from_rough_prices(plan, gradient, threads)
+            yield from _from_rough_prices(plan, gradient)
     newton = plan.newton
     if not form.ranks.all(newton.bytes < usable_memory() / form.ranks.on_machine):
         yield _without_factorising(plan, newton.bytes, gradient or start, threads)
@@ -105,12 +105,12 @@ def _is_one_cheap_block(plan: Plan) -> bool:
     return cheaper and newton.bytes < usable_memory()
 
 
-def _from_rough_prices(plan: Plan, gradient: Gradient, threads: int) -> Iterator[Stage]:
+def _from_rough_prices(plan: Plan, gradient: Gradient) -> Iterator[Stage]:
     from dualdecomp.methods.working_set import WorkingSet
 
     last = plan.presolved.tail(len(plan.smooth.reductions))
     rough, priced = last.restore(gradient.point()), last.origins().rows[plan.layout.priced]
-    finish = WorkingSet(plan.smooth.form, rough, priced, threads)
+    finish = WorkingSet(plan.smooth.form, rough, priced)
     if not finish.stalled:
         yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))
 

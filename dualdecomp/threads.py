@@ -86,16 +86,27 @@ def run_parts(
 
 
 def run_slices(work: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
-    """Like `run_parts`, but hand `work` its part of each array. The first argument is one."""
+    """Like `run_parts`, but hand `work` its part of each array, or of each named tuple of arrays.
+
+    The first argument is an array.
+    """
     items = arguments[0].size
     size = items * max(len(arguments), 3) // 3  # a plain pass has three arrays
     if size < 2 * _WORTH_A_THREAD:
         return [work(*arguments)]
 
     def on_part(first: int, stop: int) -> Outcome:
-        return work(*[a[first:stop] if isinstance(a, np.ndarray) else a for a in arguments])
+        return work(*[_part_of(argument, slice(first, stop)) for argument in arguments])
 
     return run_parts(on_part, items, size=size)
+
+
+def _part_of(argument: Any, part: slice) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument[part]
+    if isinstance(argument, tuple):
+        return type(argument)(*[array[part] for array in argument])
+    return argument
 
 
 def run_rows(work: Callable[..., Outcome], indptr: NDArray[Any], *arguments: Any) -> list[Outcome]:

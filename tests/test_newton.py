@@ -13,6 +13,7 @@ from dualdecomp.methods.newton import Newton
 from dualdecomp.ranks import Ranks
 from dualdecomp.term_calculus import expand, with_slope
 from dualdecomp.terms import Term, Terms
+from dualdecomp.threads import using_threads
 from planted import phi, planted, total_cost
 from reference import make_form, solve_with_clarabel
 
@@ -222,9 +223,25 @@ def test_a_renewed_method_gives_the_cold_answer():
 def test_the_thread_count_changes_no_bit():
     rng = np.random.default_rng(0)
     form = make_form(rng.normal(size=300), None, rng.normal(size=(1000, 300)), row_upper=1)
-    one, two = Newton(form, threads=1), Newton(form, threads=2)
-    assert one.advance(1, 0.0) == two.advance(1, 0.0)
-    assert np.array_equal(np.concatenate(one.point()), np.concatenate(two.point()))
+    assert np.array_equal(*(after_steps(form, threads) for threads in (1, 2)))
+
+
+def after_steps(form, threads):
+    with using_threads(threads):
+        method = Newton(form)
+        for _ in range(3):
+            method.advance(1, 0.0)
+    return np.concatenate(method.point())
+
+
+def test_a_long_chain_is_solved_to_the_same_bits_on_any_number_of_threads():
+    rng, n = np.random.default_rng(0), 200_000
+    G = sp.diags_array([-0.9, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    best, y = rng.uniform(-1, 1, n), rng.normal(size=n - 1) * (rng.random(n - 1) < 0.5)
+    limit = G @ best + (y == 0)
+    form = make_form(-best - G.T @ y, sp.eye_array(n), G, limit - 2 * (y == 0), limit, -2, 2)
+    assert np.array_equal(*(after_steps(form, threads) for threads in (1, 3)))
+    assert np.abs(finish(Newton(form))[0].x - best).max() < 1e-6
 
 
 class ThreadRanks(Ranks):

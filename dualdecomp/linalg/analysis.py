@@ -14,7 +14,9 @@ from dualdecomp.compiled import inlined, lean_helper, lean_kernel
 from dualdecomp.linalg.branches import cut_into_branches
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
-from dualdecomp.linalg.ordering import fill_reducing_order
+from dualdecomp.linalg.ordering import fill_reducing_order, is_hub
+from dualdecomp.linalg.rerooting import from_both_ends
+from dualdecomp.threads import run_beside
 
 # Rough nanoseconds. They decide which columns share a panel, and add up to the estimate of work.
 _PER_ENTRY = 2.0  # to fill it, and to read it in the solves that follow one factorisation
@@ -61,9 +63,24 @@ def analyse_saddle(
     """
     leaves, kept, core, weak = split_off_leaves(graph, weak, shared)
     last = np.searchsorted(kept, shared).astype(np.int32)
-    found = analyse(core, weak, last)
-    if found.work > _COSTLY * graph.indices.size and (coupling := find_coupling()) is not None:
-        found = min(found, analyse(core, weak, last, coupling[kept]), key=lambda each: each.work)
+    is_cheap = False
+
+    def by_degree() -> Analysis:
+        nonlocal is_cheap
+        found = analyse(core, weak, last)
+        is_cheap = found.work <= _COSTLY * graph.indices.size
+        return found
+
+    def coupling_last() -> Analysis | None:
+        """A spare thread starts on this before it is known to be needed."""
+        if is_cheap or (coupling := find_coupling()) is None:
+            return None
+        late = coupling[kept] & ~is_hub(core)
+        return analyse(core, weak, last, late) if late.any() and not is_cheap else None
+
+    found, other = run_beside(core.indices.size, by_degree, coupling_last)
+    if other and not is_cheap and other.work < found.work:
+        found = other
     work = found.work + _PER_COLUMN * leaves.size
     return replace(found, graph=graph, leaves=leaves, order=kept[found.order], work=work)
 
@@ -73,28 +90,36 @@ def analyse(
 ) -> Analysis:
     """Order a symmetric pattern, keeping the `shared` nodes for the tail, and find its panels."""
     n = graph.nodes
-    order, tail = fill_reducing_order(
-        graph, np.zeros(n, np.bool_) if weak is None else weak, shared, late
-    )
+    weak = np.zeros(n, np.bool_) if weak is None else weak
+    order, tail = fill_reducing_order(graph, weak, shared, late)
     tail = shared.size or tail
-    parent = np.full(n, n, np.int32)
-    _find_parents(*graph, order, inverse(order), parent, parent.copy())
-    parent[n - tail :] = np.arange(n - tail, n) + 1
-
-    place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
-    _postorder(parent, size, place)
-    moved = inverse(place[:n])
-    order, parent, size = order[moved], place[parent[moved]], size[moved]
+    tree = _in_postorder(graph, order, tail)
+    if (order_in_halves := from_both_ends(graph, weak, *tree, tail)) is not None:
+        tree = _in_postorder(graph, order_in_halves, tail)
+    order, position, parent, size = tree
 
     count = np.zeros(n + 1, np.int32)
     scratch = np.full((2, n), -1, np.int32)
     roots = np.arange(n + 1, dtype=np.int32)
-    _count_rows(*graph, order, inverse(order), parent, size, count, scratch[0], scratch[1], roots)
+    _count_rows(*graph, order, position, parent, size, count, scratch[0], scratch[1], roots)
     height = np.zeros(n, np.int32)
     work = _form_supernodes(parent, count, max(tail, 1), shared.size > 0, height) if n else 0.0
     first = np.append(height.nonzero()[0], n).astype(np.int32)
     below = first[1:] - size[first[1:] - 1]
     return _with_branches(graph, order, first, height[first[:-1]], below, shared.size, work)
+
+
+def _in_postorder(graph: Graph, order: Index, tail: int) -> tuple[Index, Index, Index, Index]:
+    """Return the order, its inverse, and each position's parent and size in the tree."""
+    n = order.size
+    parent = np.full(n, n, np.int32)
+    _find_parents(*graph, order, inverse(order), parent, parent.copy())
+    parent[n - tail :] = np.arange(n - tail, n) + 1
+    place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
+    _postorder(parent, size, place)
+    moved = inverse(place[:n])
+    order = order[moved]
+    return order, inverse(order), place[parent[moved]], size[moved]
 
 
 def analyse_as_dense(graph: Graph, component: Index) -> Analysis:

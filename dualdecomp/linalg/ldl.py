@@ -15,6 +15,7 @@ from dualdecomp.linalg.panels import Numbers, Span
 from dualdecomp.ranks import ALONE, Ranks
 from dualdecomp.sparse import pick, put
 from dualdecomp.threads import run_beside, run_parts, run_slices
+from dualdecomp.vectors import copied
 
 
 class _Part(NamedTuple):
@@ -114,7 +115,7 @@ class Ldl:
         return repaired
 
     def solve(self, right: Vector) -> Vector:
-        x, n = right.copy(), self._order.size
+        x, n = copied(right), self._order.size
         x[self._repeated] = 0.0
         if self._leaves.size:
             leaves.forward(self._matrix, self._leaves, self._diagonal, x)

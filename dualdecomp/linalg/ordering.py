@@ -27,9 +27,7 @@ def fill_reducing_order(
     degree = graph.degrees()
     free = np.ones(graph.nodes, np.bool_)
     free[last] = False
-    mean = graph.indices.size / max(graph.nodes, 1)
-    hub = free & (degree > min(max(10 * mean, 60), 10 * graph.nodes**0.5))
-    hub = hub if late is None else hub | (free & late)
+    hub = free & (is_hub(graph) if late is None else is_hub(graph) | late)
     ordinary = free & ~hub
 
     core, waiting = ordinary.copy(), weak.copy()
@@ -39,6 +37,11 @@ def fill_reducing_order(
         parts.append(minimum_degree(*graph, core, (degree + 8) * waiting))
     hubs = _order_hubs(graph, where(hub), ordinary)
     return np.concatenate([*parts, hubs, last]), hubs.size if hubs.size <= _FEW_HUBS else 0
+
+
+def is_hub(graph: Graph) -> Mask:
+    mean = graph.indices.size / max(graph.nodes, 1)
+    return np.asarray(graph.degrees() > min(max(10 * mean, 60), 10 * graph.nodes**0.5))
 
 
 def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:

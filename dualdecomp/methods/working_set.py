@@ -26,8 +26,8 @@ class WorkingSet:
     _rest: Presolved
     _newton: Newton
 
-    def __init__(self, form: Form, rough: Point, priced: Index, threads: int) -> None:
-        self._form, self._point, self._threads = form, rough, threads
+    def __init__(self, form: Form, rough: Point, priced: Index) -> None:
+        self._form, self._point = form, rough
         #: For the columns and then the rows: the side that each is held at, and how clearly.
         self._side = np.sign(np.concatenate([rough.z, rough.y]))
         self._side[form.columns + priced] = 0
@@ -73,7 +73,7 @@ class WorkingSet:
         self.stalled = form.ranks.sum(self._rest.form.columns - _LARGEST_REST * form.columns) > 0
         self._rounds += 1
         if not self.stalled:
-            self._newton = Newton(self._rest.form, self._threads)
+            self._newton = Newton(self._rest.form)
 
 
 def _pinned(lower: Vector, upper: Vector, side: Vector) -> tuple[Vector, Vector]:

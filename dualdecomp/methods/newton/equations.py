@@ -1,5 +1,6 @@
 """Newton's equations at one iterate, with the slacks and their multipliers eliminated."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from dualdecomp.methods.newton.model import PINNED, Iterate, Model
 from dualdecomp.methods.newton.residuals import Residuals
 from dualdecomp.methods.newton.sides import Pairs
 from dualdecomp.methods.newton.system import System
+from dualdecomp.threads import run_slices
+from dualdecomp.vectors import copied, entrywise
 
 _SOLVE_SHARE = 0.03  # of the present error, which a linear solve may leave in the next iterate
 
@@ -39,7 +42,7 @@ class Equations:
         """`curvature` is that of the smooth terms."""
         self._model, self._system, self._here = model, system, here
         #: What the limits and the terms add to the saddle matrix.
-        self.diagonal = here.stiffness.copy()
+        self.diagonal = copied(here.stiffness)
         self._give = 1 / np.maximum(here.stiffness[model.inequalities], 1 / PINNED)
         self.diagonal[model.inequalities] = -self._give
         self.diagonal[model.fixed] = PINNED
@@ -51,9 +54,12 @@ class Equations:
         """Residuals of the linear system that spoil neither their own rows nor the gap."""
         here = self._here
         share = _SOLVE_SHARE * min(here.error, 1e-2)
-        priced = here.objective_size / (self._model.degree + 1) ** 0.5 / abs(here.at.w)
-        allowed = share * np.minimum(here.size, priced)
-        return np.asarray(np.maximum(allowed, 4 * EPSILON * here.size))
+        worth = here.objective_size / (self._model.degree + 1) ** 0.5
+
+        def allow(size: Vector, w: Vector, out: Vector) -> None:
+            np.maximum(share * np.minimum(size, worth / abs(w)), 4 * EPSILON * size, out=out)
+
+        return entrywise(allow, here.size, here.at.w)
 
     def solve(self, aim: Aim, slack: float | None, known: Vector | None = None) -> Direction:
         """Find a direction, to `slack` times the tolerance, or by one unchecked solve.
@@ -61,7 +67,7 @@ class Equations:
         That solve is spared if its outcome is `known`.
         """
         model, here = self._model, self._here
-        right = here.nodes * -aim.share
+        right = entrywise(np.multiply, here.nodes, -aim.share)
         sides.subtract_pull(model.sides, here.at.sides, here.sides, aim.share, aim.excess, right)
         right[model.inequalities] *= self._give
         right[model.cones.nodes] += aim.offset
@@ -77,14 +83,14 @@ class Equations:
 
     def gap_after(self, step: Iterate, primal: float, dual: float) -> float:
         model, at = self._model, self._here.at
-        gap = sides.gap_after(model.sides.counted, at.sides, step.sides, primal, dual)
-        return model.ranks.sum(gap)
+        gaps = run_slices(sides.gap_after, model.sides.counted, at.sides, step.sides, primal, dual)
+        return model.ranks.sum(sum(gaps))
 
     def _refine(
         self, aim: Aim, right: Vector, dw: Vector, slack: float, rough: Direction | None
     ) -> Direction:
         cones, offset = self._model.cones, aim.offset
-        tolerance = slack * self.tolerance + 8 * EPSILON * abs(right)
+        tolerance = entrywise(_widen, self.tolerance, slack, right)
         refined, left, miss = self._system.refine(right, dw, tolerance)
         if cones:
             offset = offset - cones.harmless(left[cones.nodes], tolerance[cones.nodes])
@@ -105,13 +111,16 @@ class Equations:
         dy = dw[rows]
         dw[rows] = dy * self._give + right[rows]  # for a moment, the change in the rows' values
         pairs = Pairs(np.empty_like(aim.excess), np.empty_like(aim.excess))
-        falls = sides.follow(
-            model.sides, at.sides, self._here.sides, aim.share, aim.excess, dw, pairs
-        )
+        given = self._here.sides, model.sides, at.sides, aim.share, aim.excess, pairs
+        falls = run_slices(partial(sides.follow, dw), *given)
         dw[rows] = dy
-        primal, dual = (1 / model.ranks.max(np.maximum(falls, 1e-300))).tolist()
+        primal, dual = (1 / model.ranks.max(np.max(falls, axis=0, initial=1e-300))).tolist()
         dz = dw[cones.nodes]
         step = Iterate(dw, pairs, Pairs(-offset - cones.times(dz), dz))
         if not model.has_two_steps:
             primal = dual = min(primal, dual)
         return Direction(aim, right, step, primal, dual, miss)
+
+
+def _widen(tolerance: Vector, slack: float, right: Vector, out: Vector) -> None:
+    np.add(slack * tolerance, 8 * EPSILON * abs(right), out)

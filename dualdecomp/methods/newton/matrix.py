@@ -1,14 +1,15 @@
 """The equilibrated matrix [H Gᵀ; G 0]. Its rows are the *nodes*: the form's columns, then rows."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned
+from dualdecomp.arrays import Csr, Unsigned, Vector, unsigned
 from dualdecomp.compiled import lean_kernel
 from dualdecomp.form import Form
-from dualdecomp.pool import run_chunks
+from dualdecomp.threads import row_parts, run_beside, run_parts, run_rows, run_slices
 
-_CHUNK = 500_000  # entries that are worth a thread
 #: One for each pass. The later passes no longer heed entries this many times below the largest.
 _SPREADS = (np.inf, np.inf, 1e4, 1e4, 1.0)
 
@@ -16,7 +17,7 @@ _SPREADS = (np.inf, np.inf, 1e4, 1e4, 1.0)
 class Saddle:
     """Holds S [H Gᵀ; G 0] S for a diagonal S, so that (x, y) is S times a vector on the nodes."""
 
-    def __init__(self, form: Form, threads: int) -> None:
+    def __init__(self, form: Form) -> None:
         self.columns, self.nodes = form.columns, form.columns + form.rows
         self.ranks, self.shared = form.ranks, form.shared + np.int32(form.columns)
         #: 1 at each node, except where another rank counts the same node
@@ -29,26 +30,23 @@ class Saddle:
         self.curvature = np.zeros(self.columns)  #: the diagonal of H, scaled
         _stack(H, G, self.rows, indptr.copy(), self.curvature)
         self.scale = self._equilibrate(form)
-        _rescale(self.rows, self.scale)
+        run_rows(_rescale, indptr, self.rows, self.scale)
         self.curvature *= self.scale[: self.columns] ** 2
-        chunks = 1 + int(indptr[-1]) // _CHUNK
-        self._edges, self._threads = (
-            (np.arange(chunks + 1) * self.nodes // chunks).astype(np.int32),
-            threads,
-        )
+        self._parts = row_parts(indptr)
 
     def times(self, w: Vector) -> tuple[Vector, Vector]:
         """Return the product with w, and the sums of the magnitudes of its terms."""
         both = np.empty((2, self.nodes))
-        chunks = self._edges.size - 1
-        run_chunks(_multiply, chunks, self._threads, self._edges, self.rows, w, both[0], both[1])
+        tasks = [partial(_multiply, *ends, self.rows, w, *both) for ends in self._parts]
+        run_beside(self.rows.data.size, *tasks)
         if self.shared.size:
             both[:, self.shared] = self.ranks.sum(both[:, self.shared].ravel()).reshape(2, -1)
         return both[0], both[1]
 
     def dot(self, a: Vector, b: Vector) -> float:
         """Return aᵀb over the nodes of all ranks."""
-        return self.ranks.sum(float(np.einsum("i,i,i", a, b, self.counted)))
+        parts = run_slices(partial(np.einsum, "i,i,i"), a, b, self.counted)
+        return self.ranks.sum(float(sum(parts)))
 
     def as_sparse(self) -> csr_array:
         indptr, indices, data = self.rows
@@ -87,7 +85,8 @@ class Saddle:
     def _extremes(self, first: int, stop: int, scale: Vector) -> tuple[Vector, Vector]:
         """Return the largest and smallest entries of G at these nodes, scaled from the far side."""
         largest, smallest = np.empty(stop - first), np.empty(stop - first)
-        _find_extremes(self.rows, self.columns, first, stop, scale, largest, smallest)
+        given = self.rows, self.columns, first, scale, largest, smallest
+        run_parts(_find_extremes, stop - first, *given, size=self.rows.data.size // 2)
         return largest, smallest
 
 
@@ -119,30 +118,28 @@ def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
 
 @lean_kernel
 def _find_extremes(
-    K: Csr, n: int, first: int, stop: int, scale: Vector, largest: Vector, smallest: Vector
+    first: int, stop: int, K: Csr, n: int, base: int, scale: Vector, most: Vector, least: Vector
 ) -> None:
-    for i in range(first, stop):
+    for i in range(base + first, base + stop):
         high, low = 0.0, np.inf
         for p in range(np.int64(K.indptr[i + 1]) - 1, np.int64(K.indptr[i]) - 1, -1):
             if i < n and K.indices[p] < n:
                 break
             size = abs(K.data[p]) * scale[K.indices[p]]
             high, low = max(high, size), min(low, size)
-        largest[i - first], smallest[i - first] = high, low
+        most[i - base], least[i - base] = high, low
 
 
 @lean_kernel
-def _rescale(K: Csr, scale: Vector) -> None:
-    for i in range(scale.size):
+def _rescale(first: int, stop: int, K: Csr, scale: Vector) -> None:
+    for i in range(first, stop):
         for p in range(K.indptr[i], K.indptr[i + 1]):
             K.data[p] *= scale[i] * scale[K.indices[p]]
 
 
 @lean_kernel
-def _multiply(
-    first: int, stop: int, edges: Index, K: Csr, w: Vector, out: Vector, size: Vector
-) -> None:
-    for i in range(np.uint64(edges[first]), np.uint64(edges[stop])):
+def _multiply(first: int, stop: int, K: Csr, w: Vector, out: Vector, size: Vector) -> None:
+    for i in range(np.uint64(first), np.uint64(stop)):
         total, magnitude = 0.0, 0.0
         for p in range(K.indptr[i], K.indptr[i + np.uint64(1)]):
             term = K.data[p] * w[K.indices[p]]

@@ -24,11 +24,11 @@ class Newton:
 
     name = "newton"
 
-    def __init__(self, form: Form, threads: int = 1) -> None:
+    def __init__(self, form: Form) -> None:
         self._rotation = Rotation(form)
         form = self._rotation.apply(form)
         with np.errstate(all="ignore"):
-            saddle = Saddle(form, threads)
+            saddle = Saddle(form)
             self._reset(form, saddle)
         self._pattern = Pattern(form, saddle, self._model.cones, self._model.weak)
         analysis, entries = self._pattern.analysis, saddle.rows.data.size

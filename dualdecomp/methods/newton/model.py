@@ -10,6 +10,7 @@ from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
 from dualdecomp.methods.newton.sides import Pairs, find_sides
 from dualdecomp.methods.newton.smooth import SmoothCosts
+from dualdecomp.vectors import plus_multiple
 
 _HUGE = 1e19  # a limit from here on stands for none
 PINNED = 1e60  # on the diagonal, this keeps a node from moving
@@ -55,6 +56,9 @@ class Model:
         self.fixed = equal[:n].nonzero()[0]  #: columns with one possible value
         self.equalities = n + equal[n:].nonzero()[0]
         self.inequalities = n + open_[n:].nonzero()[0]  #: rows without any limit too
+        #: For each row, 1 and its limit if it is an equality or in a cone, else zeros.
+        self.is_target = 1.0 - open_[n:]
+        self.target = np.where(open_[n:], 0.0, self.upper[n:])
         self.weak = equal.copy()
         self.weak[:n] = (lower[:n] == -np.inf) & (upper[:n] == np.inf) & (saddle.curvature == 0)
         self.weak[self.smooth.columns] = False
@@ -71,9 +75,9 @@ class Model:
         return w
 
     def moved(self, at: Iterate, step: Iterate, primal: float, dual: float) -> Iterate:
-        w = step.w * primal
-        np.multiply(step.w[self.columns :], dual, out=w[self.columns :])
-        w += at.w
+        w = np.empty(at.w.size)
+        for nodes, length in (slice(self.columns), primal), (slice(self.columns, None), dual):
+            plus_multiple(at.w[nodes], length, step.w[nodes], w[nodes])
         w[self.fixed] = self.lower[self.fixed]
-        sides = Pairs(at.sides.s + primal * step.sides.s, at.sides.z + dual * step.sides.z)
+        sides = Pairs(*map(plus_multiple, at.sides, (primal, dual), step.sides))
         return Iterate(w, sides, Pairs(at.cones.s + primal * step.cones.s, w[self.cones.nodes]))

@@ -1,13 +1,16 @@
 """How far an iterate is from meeting the optimality conditions."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Vector, dot
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import kernel, lean_kernel
 from dualdecomp.methods.newton.model import Iterate, Model, Units
 from dualdecomp.methods.newton.sides import add_multipliers, find_residuals
+from dualdecomp.threads import run_slices
 
 # Terms that all vanish at the optimum are measured against a share of something else.
 _OF_MEAN = 1e-4  # a node's, against those of the other nodes
@@ -42,13 +45,12 @@ class Residuals:
         row_error, row_price, coupling = self._measure_rows(model, value, last)
         costs = self._add_terms(model, value)
         self.multiplier[model.fixed] = -(value[model.fixed] + model.q[model.fixed])
-        dual_error, column_price, both, linear, total_x, total_size = _measure_columns(
-            *(w, value, self.size, self.nodes, self.multiplier),
-            *(model.q, model.saddle.curvature, _OF_MEAN * last.dual),
+        columns = [vector[:n] for vector in (w, value, self.size, self.nodes, self.multiplier)]
+        dual_error, column_price, both, linear, total_x, total_size = _measure(
+            _measure_columns, *columns, model.q, model.saddle.curvature, _OF_MEAN * last.dual
         )
-        side_error, gap, side_price = find_residuals(
-            model.sides, at.sides, n, w, value, self.size, _OF_MEAN * last.primal, self.sides
-        )
+        on_sides = partial(find_residuals, n, w, value, self.size, _OF_MEAN * last.primal)
+        side_error, gap, side_price = _measure(on_sides, self.sides, model.sides, at.sides)
         if model.smooth:
             both -= dot(w[model.smooth.columns], self.terms.slope)
         sums = [gap + dot(*at.cones), row_price + column_price + side_price, total_x, total_size, n]
@@ -73,17 +75,12 @@ class Residuals:
         self.errors = Errors(*ranks.max(np.where(is_finite, errors, np.inf)).tolist())
         self.error = max(self.errors)
 
-    def _measure_rows(self, model: Model, value: Vector, last: Units) -> tuple[float, float, float]:
+    def _measure_rows(self, model: Model, value: Vector, last: Units) -> Sequence[float]:
         """Return the worst relative residual, the residuals weighted by y, and yᵀGx."""
-        n, residual, size = model.columns, self.nodes, self.size
-        for rows in model.equalities, model.cones.nodes:
-            residual[rows] = value[rows] - model.upper[rows]
-            size[rows] += abs(model.upper[rows])
-        residual[model.cones.nodes] += self.at.cones.s
-        size[n:] += _OF_MEAN * last.primal
-        y, excess = self.at.w[n:] * model.saddle.counted[n:], abs(residual[n:])
-        price = dot(abs(y), np.maximum(excess - 2 * EPSILON * size[n:], 0.0))
-        return float((excess / size[n:]).max(initial=0.0)), price, dot(y, value[n:])
+        self.nodes[model.cones.nodes] = self.at.cones.s
+        nodes = self.at.w, model.saddle.counted, value, self.size, self.nodes
+        rows = [vector[model.columns :] for vector in nodes]
+        return _measure(_measure_rows, *rows, model.is_target, model.target, _OF_MEAN * last.primal)
 
     def _add_terms(self, model: Model, value: Vector) -> float:
         """Add the slopes of the smooth terms to the gradient, and return the terms' sum."""
@@ -96,6 +93,36 @@ class Residuals:
         value[own] += self.terms.slope
         self.size[own] += abs(self.terms.slope) + _OF_MEAN * self.terms.curvature * abs(x)
         return float(self.terms.value.sum())
+
+
+def _measure(work: Callable[..., Sequence[float]], *arguments: Any) -> Sequence[float]:
+    """Share out a pass that returns its worst error, and then some sums."""
+    if len(parts := run_slices(work, *arguments)) == 1:
+        return parts[0]
+    errors, *terms = zip(*parts, strict=True)
+    return max(errors), *map(sum, terms)
+
+
+@kernel
+def _measure_rows(
+    y: Vector,
+    counted: Vector,
+    value: Vector,
+    size: Vector,
+    residual: Vector,
+    is_target: Vector,
+    target: Vector,
+    floor: float,
+) -> tuple[float, float, float]:
+    worst = price = coupling = 0.0
+    for i in range(y.size):
+        residual[i] += is_target[i] * value[i] - target[i]
+        size[i] += abs(target[i]) + floor
+        if abs(residual[i]) > worst * size[i]:
+            worst = abs(residual[i]) / size[i]
+        price += counted[i] * abs(y[i]) * max(abs(residual[i]) - 2 * EPSILON * size[i], 0.0)
+        coupling += counted[i] * y[i] * value[i]
+    return worst, price, coupling
 
 
 @lean_kernel

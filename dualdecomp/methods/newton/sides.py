@@ -43,14 +43,14 @@ def add_multipliers(sides: Sides, at: Pairs, multiplier: Vector, stiffness: Vect
 
 @kernel
 def find_residuals(
-    sides: Sides,
-    at: Pairs,
     columns: int,
     x: Vector,
     activity: Vector,
     size: Vector,
     floor: float,
     residual: Vector,
+    sides: Sides,
+    at: Pairs,
 ) -> tuple[float, float, float]:
     """Return the worst residual against its terms, sᵀz, and the residuals weighted by z."""
     worst = gap = price = 0.0
@@ -80,12 +80,12 @@ def subtract_pull(
 
 @kernel
 def follow(
+    change: Vector,
+    residual: Vector,
     sides: Sides,
     at: Pairs,
-    residual: Vector,
     share: float,
     excess: Vector,
-    change: Vector,
     step: Pairs,
 ) -> tuple[float, float]:
     """Find the steps that go with a change in the values, and the fastest relative falls."""

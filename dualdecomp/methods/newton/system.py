@@ -19,6 +19,8 @@ from dualdecomp.linalg.ldl import Ldl
 from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
 from dualdecomp.structure.split import COUPLING, find_split
+from dualdecomp.threads import run_slices
+from dualdecomp.vectors import entrywise, plus_multiple
 
 _MOST_REFINEMENTS = 12
 
@@ -67,7 +69,7 @@ class System:
         """Factorise with the cones' present scaling."""
         self._diagonal, entries = diagonal, self._saddle.rows.data
         self.refinements = 0  #: since the factorisation
-        shifted = diagonal + regularisation
+        shifted = entrywise(np.add, diagonal, regularisation)
         if self._cones:
             entries = np.concatenate([entries, *self._cones.entries()])[self._pattern.origin]
             shifted = np.concatenate([shifted, self._cones.extra_signs])
@@ -82,7 +84,7 @@ class System:
 
     def times(self, w: Vector) -> Vector:
         product = self._saddle.times(w)[0]
-        product += self._diagonal * w
+        run_slices(_add_multiple, product, self._diagonal, w)
         if self._cones:
             product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
         return product
@@ -92,33 +94,42 @@ class System:
         saddle, cones = self._saddle, self._cones
 
         def weigh(residual: Vector) -> Vector:
-            weighted = residual / tolerance
+            weighted = entrywise(np.divide, residual, tolerance)
             if cones:
                 rows = cones.nodes
                 weighted[rows] -= cones.harmless(residual[rows], tolerance[rows]) / tolerance[rows]
             return weighted
 
         def judged(w: Vector) -> Solution:
-            residual = right - self.times(w)
+            residual = entrywise(np.subtract, right, self.times(w))
             return Solution(w, residual, self._worst(weigh(residual)))
 
         best = latest = judged(w)
-        steps: list[tuple[Vector, Vector]] = []
+        steps: list[tuple[Vector, Vector, float]] = []
         idle = 0
         while best.miss > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
             self.refinements += 1
             step = self.solve(latest.residual)
             image = weigh(self.times(step))
-            for earlier, its_image in steps:
-                overlap = saddle.dot(image, its_image)
-                step, image = step - overlap * earlier, image - overlap * its_image
-            length = np.sqrt(saddle.dot(image, image))
-            steps.append((step / length, image / length))
-            latest = judged(latest.w + saddle.dot(weigh(latest.residual), image) / length**2 * step)
+            for earlier, its_image, its_square in steps:
+                overlap = np.divide(saddle.dot(image, its_image), its_square)
+                run_slices(_add_multiple, step, -overlap, earlier)
+                run_slices(_add_multiple, image, -overlap, its_image)
+            steps.append((step, image, square := saddle.dot(image, image)))
+            length = np.divide(saddle.dot(weigh(latest.residual), image), square)
+            latest = judged(plus_multiple(latest.w, length, step))
             idle = 0 if latest.miss < 0.7 * best.miss else idle + 1
             best = latest if latest.miss < best.miss else best
         return best
 
     def _worst(self, residual: Vector) -> float:
-        worst = float(np.abs(residual).max(initial=0.0))
-        return self._saddle.ranks.max(worst if worst < np.inf else np.inf)
+        return self._saddle.ranks.max(max(run_slices(_largest, residual)))
+
+
+def _largest(values: Vector) -> float:
+    largest = float(np.abs(values).max(initial=0.0))
+    return largest if largest < np.inf else np.inf
+
+
+def _add_multiple(total: Vector, factor: Vector | float, values: Vector) -> None:
+    total += factor * values
