@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from dualdecomp.errors import ModelError
 
 Vector: TypeAlias = NDArray[np.float64]
+Single: TypeAlias = NDArray[np.float32]
 Index: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
 Unsigned: TypeAlias = NDArray[np.uint32]

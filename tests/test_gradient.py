@@ -148,6 +148,39 @@ def test_coordinate_descent_copes_with_a_cost_far_from_diagonal(blocks):
     assert point.x == pytest.approx(solve_with_clarabel(form)[1].x, abs=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-40, 1.0, 1e40])
+def test_large_full_blocks_reach_full_accuracy_in_any_units(unit):
+    rng, sizes = np.random.default_rng(4), (160, 50, 170, 193)
+    roots = [rng.normal(size=(size, size)) * 10 ** rng.uniform(-2, 2, size) for size in sizes]
+    H = sp.block_diag([R.T @ R + 0.05 * np.diag((R * R).sum(axis=0)) for R in roots])
+    size = unit / np.sqrt(H.diagonal())
+    best, side = size * rng.normal(size=sum(sizes)), rng.choice([-1, 0, 0, 1], sum(sizes))
+    G, y = rng.normal(size=(3, sum(sizes))) / size, unit**2 * rng.normal(size=3)
+    box = best - size * (side >= 0), best + size * (side <= 0)
+    q = -H @ best - G.T @ y - side * unit**2 / size
+    form = make_form(q, H, G, G @ best, G @ best, *box)
+    layout = Layout(form, find_split(form))
+    method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
+    while method.error > 1e-11 and not method.stalled:
+        method.advance(100, 1e-11)
+    assert {piece.kind for piece in layout.pieces} == {Kind.COORDINATES}
+    assert np.abs((method.point().x - best) / size).max() < 1e-8
+
+
+def test_threads_price_one_very_large_block_to_the_same_bits():
+    rng, n = np.random.default_rng(5), 700
+    root, G = rng.normal(size=(n, n)), rng.normal(size=(2000, n))
+    H, best, y = root.T @ root + n * np.eye(n), rng.normal(size=n), np.arange(2000) % 20 == 0
+    form, points = make_form(-H @ best - G.T @ y, H, G, row_upper=G @ best + ~y), []
+    for threads in (1, 3):
+        with using_threads(threads):
+            _, plan, point = ascend(form, threads)
+        points.append(point.x)
+    assert len(plan.layout.pieces[0].strips) > 1
+    assert np.array_equal(*points)
+    assert np.abs(point.x - best).max() < 1e-5
+
+
 COSTS = {
     "log": lambda x, a: -cp.log(2 * x + 0.1),
     "exp": lambda x, a: cp.exp(a - 3 * x),

@@ -4,18 +4,46 @@ Blocks share no entry of H, so each takes whole steps where the paper's PCD take
 and each column's own curvature sets its step.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dualdecomp.arrays import Csr, Vector
+from dualdecomp.arrays import Csr, Single, Unsigned, Vector
 from dualdecomp.blocks.columns import Chunk, Columns
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import inlined, lean_helper, lean_kernel
 
 _MAX_SWEEPS = 60
+_LARGE = 150  # columns; the full matrix of a smaller block stays in a fast cache as it is
+_LANES = 32  # rows are padded to a multiple of this, so that no scalar loop has to finish them
+_OVERSTEP = np.float32(1.3)  # it halves the sweeps on a poor condition, and adds few on a good one
+
+
+class FreePart(NamedTuple):
+    """The columns of one large, full block that are off their bounds, scaled to curvature 1."""
+
+    columns: Unsigned  #: led by their number
+    scale: Vector
+    H: Single  #: the rows of its triangle below the diagonal
+    change: Single
+    step: Single
+    force: Single
+    lower: Single
+    upper: Single
+
+    @staticmethod
+    def for_blocks(chunk: Chunk, H: Csr) -> "FreePart | None":
+        sizes = np.diff(chunk.column_start).astype(np.int64)
+        is_full = np.diff(H.indptr[chunk.column_start]) == sizes**2
+        if (size := sizes.max(initial=0, where=is_full)) < _LARGE:
+            return None
+        size += _LANES
+        matrix, vectors = np.empty(size**2 // 2, np.float32), np.zeros((5, size), np.float32)
+        return FreePart(np.zeros(size + 1, np.uint32), np.zeros(size), matrix, *vectors)
 
 
 @lean_kernel
 def descend(
-    chunk: Chunk, columns: Columns, H: Csr, pull: Vector, accuracy: float
+    chunk: Chunk, columns: Columns, H: Csr, pull: Vector, part: FreePart | None, accuracy: float
 ) -> tuple[float, float, float]:
     """Sweep each block until a sweep gains only the share `accuracy`² of what the first did.
 
@@ -25,33 +53,126 @@ def descend(
     value, work, moved, size = 0.0, 0.0, 0.0, 1e-300
     for block in range(chunk.column_start.size - 1):
         start, stop = np.uint64(chunk.column_start[block]), np.uint64(chunk.column_start[block + 1])
-        enough = 0.0
-        for sweep in range(_MAX_SWEEPS):
+        entries = H.indptr[stop] - H.indptr[start]
+        is_large = stop - start >= _LARGE and entries == (stop - start) * (stop - start)
+        enough, sweeps = 0.0, 0
+        while True:
             gain, energy = 0.0, 0.0
             for j in range(start, stop):
                 free = -(columns.slope[j] + pull[j]) * columns.softness[j]
                 x = min(max(free, columns.lower[j]), columns.upper[j])
                 change = x - columns.x[j]
                 energy += columns.curvature[j] * x * x
-                if change != 0:
+                gain += columns.curvature[j] * change * change
+                if change != 0 and not (is_large and _is_free(columns, j)):
                     columns.x[j] = x
-                    gain += columns.curvature[j] * change * change
-                    first, last = H.indptr[j], H.indptr[j + np.uint64(1)]
-                    if last - first == stop - start:  # a full row needs no indices
-                        for k in range(stop - start):
-                            pull[start + k] += H.data[first + k] * change
-                        work += (last - first) / 4
-                    else:
-                        for p in range(first, last):
-                            pull[H.indices[p]] += H.data[p] * change
-                        work += last - first
+                    work += _spread(H, j, change, start, stop, pull)
             work += 4 * (stop - start)
-            if sweep == 0:
+            if sweeps == 0:
                 enough = max(accuracy**2 * gain, 1e-28 * energy)
-            if gain <= enough:
+            sweeps += 1
+            if gain <= enough or sweeps >= _MAX_SWEEPS:
                 break
+            if part is not None and is_large:
+                given = start, stop, columns, H, pull, part, gain, enough
+                more = _sweep_free_part(*given, _MAX_SWEEPS - sweeps)
+                sweeps, work = sweeps + more, work + entries * (0.3 + more / 30)
         moved, size = moved + gain, size + energy + gain
         for j in range(start, stop):
             x = columns.x[j]
             value += x * ((columns.curvature[j] * x + pull[j]) / 2 + columns.slope[j])
     return value, np.sqrt(moved / size), work
+
+
+@inlined
+def _is_free(columns: Columns, j: int) -> bool:
+    return bool(columns.lower[j] < columns.x[j] < columns.upper[j])
+
+
+@inlined
+def _padded(length: int) -> int:
+    return (length + np.uint64(_LANES - 1)) & ~np.uint64(_LANES - 1)  # type: ignore[return-value]
+
+
+@inlined
+def _spread(H: Csr, j: int, change: float, start: int, stop: int, pull: Vector) -> float:
+    """Add a column's change to the pull on its block, and return the work."""
+    first, last = H.indptr[j], H.indptr[j + np.uint64(1)]
+    if last - first == stop - start:  # a full row needs no indices
+        for k in range(stop - start):
+            pull[start + k] += H.data[first + k] * change
+        return float(last - first) / 4
+    for p in range(first, last):
+        pull[H.indices[p]] += H.data[p] * change
+    return float(last - first)
+
+
+@lean_helper
+def _sweep_free_part(
+    start: int,
+    stop: int,
+    columns: Columns,
+    H: Csr,
+    pull: Vector,
+    part: FreePart,
+    gain: float,
+    enough: float,
+    most: int,
+) -> int:
+    """Sweep over the free columns of a large, full block, and count the sweeps.
+
+    Half of their matrix in single precision stays in cache, and only the changes are rounded.
+    """
+    free, unit = _gather(start, stop, columns, H, part), np.sqrt(gain)
+    for a in range(free):
+        j, root = part.columns[a + np.uint64(1)], part.scale[a]
+        slope = columns.slope[j] + pull[j] + columns.curvature[j] * columns.x[j]
+        part.force[a], part.change[a] = -slope * root / unit, 0.0
+        part.lower[a] = (columns.lower[j] - columns.x[j]) / (root * unit)
+        part.upper[a] = (columns.upper[j] - columns.x[j]) / (root * unit)
+
+    sweeps, share = 0, 1.0
+    while sweeps < most and share > max(enough / gain / 2, 1e-10):
+        sweeps, share, row = sweeps + 1, 0.0, np.uint64(0)
+        for a in range(free):
+            force, length = part.force[a], _padded(a)
+            for b in range(length):
+                force -= part.H[row + b] * part.step[b]
+            change = min(max(part.change[a] + _OVERSTEP * force, part.lower[a]), part.upper[a])
+            step = part.step[a] = change - part.change[a]
+            part.change[a], part.force[a], share = change, force - step, share + step * step
+            for b in range(length):
+                part.force[b] -= part.H[row + b] * step
+            row += length
+
+    for a in range(free):
+        j = part.columns[a + np.uint64(1)]
+        x = columns.x[j] + part.change[a] * part.scale[a] * unit
+        x = columns.lower[j] if part.change[a] == part.lower[a] else max(x, columns.lower[j])
+        x = columns.upper[j] if part.change[a] == part.upper[a] else min(x, columns.upper[j])
+        _spread(H, j, x - columns.x[j], start, stop, pull)
+        columns.x[j] = x
+    return sweeps
+
+
+@lean_helper
+def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> int:
+    """List the free columns and count them. Copy their matrix, unless it is there already."""
+    count, is_new = 0, False
+    for j in range(start, stop):
+        if _is_free(columns, j):
+            root = np.sqrt(columns.softness[j])
+            is_new |= part.columns[count + 1] != j or part.scale[count] != root
+            part.columns[count + 1], part.scale[count] = j, root
+            count += 1
+    free = np.uint64(count)
+    if is_new or part.columns[0] != free:
+        part.columns[0], chosen, into = free, part.columns[1:], np.uint64(0)
+        for a in range(free):
+            row, root = H.indptr[chosen[a]], part.scale[a]
+            for b in range(a):
+                part.H[into + b] = root * H.data[row + chosen[b] - start] * part.scale[b]
+            for b in range(a, _padded(a)):
+                part.H[into + b] = 0.0
+            into += _padded(a)
+    return free  # type: ignore[return-value]

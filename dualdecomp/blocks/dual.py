@@ -1,6 +1,8 @@
 """The dual function: put a price on each coupling row, and the blocks fall apart."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +12,14 @@ from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
 from dualdecomp.blocks.chain import Scratch, solve_chains
 from dualdecomp.blocks.closed_form import add_term_derivatives, solve_parabolas, solve_terms
 from dualdecomp.blocks.columns import Columns, Kinks, LocalRows
-from dualdecomp.blocks.coordinates import descend
+from dualdecomp.blocks.coordinates import FreePart, descend
 from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, solve_dense
 from dualdecomp.blocks.layout import Kind, Layout, Piece
 from dualdecomp.form import Form, Point
 from dualdecomp.pool import run_chunks
 from dualdecomp.sparse import add_product, add_rows_product, add_transposed_product, pick, put
 from dualdecomp.terms import Terms
-from dualdecomp.threads import run_parts, run_slices
+from dualdecomp.threads import run_beside, run_parts, run_slices
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
 
@@ -58,6 +60,7 @@ class Dual:
         if layout.off_diagonal:
             add_product(layout.off_diagonal, x, self._pull)
             self._bound_y = pick(start.z, order)
+            self._rooms: dict[int, FreePart | None] = {}  # by each piece's start
 
     def set_curvature(self, curvature: Vector) -> None:
         """Give the columns their own curvature. It must be called before `evaluate`."""
@@ -84,8 +87,9 @@ class Dual:
 
         def add_up(first: int, stop: int) -> None:
             for k, piece in enumerate(self.layout.pieces[first:stop], first):
-                part = self._activities[k]
-                tally_magnitudes(piece.start, piece.stop, self.layout.C, weight, squared, part)
+                _add_up(
+                    tally_magnitudes, piece, self._activities[k], self.layout.C, weight, squared
+                )
 
         run_chunks(add_up, len(self.layout.pieces), self._threads)
         return self.summed(self._activities.sum(axis=0))
@@ -170,9 +174,9 @@ class Dual:
         C, columns = self.layout.C, self.columns
         for k in range(first, stop):
             piece = self.layout.pieces[k]
-            charge(piece.start, piece.stop, C, prices, self.q, columns.slope)
+            _on_strips(charge, piece, C, prices, self.q, columns.slope)
             self._outcomes[k] = self._solve(piece)
-            tally(piece.start, piece.stop, C, columns.x, self._activities[k])
+            _add_up(tally, piece, self._activities[k], C, columns.x)
 
     def _solve(self, piece: Piece) -> tuple[float, float, float]:
         """Return the piece's minimum, its local rows' miss, and work beyond the usual."""
@@ -196,7 +200,10 @@ class Dual:
                 return solve_dense(piece.chunk, columns, *state)
             case Kind.COORDINATES:
                 assert layout.off_diagonal is not None
-                return descend(piece.chunk, columns, layout.off_diagonal, self._pull, self.accuracy)
+                if piece.start not in self._rooms:
+                    self._rooms[piece.start] = FreePart.for_blocks(piece.chunk, layout.off_diagonal)
+                cost = layout.off_diagonal, self._pull, self._rooms[piece.start]
+                return descend(piece.chunk, columns, *cost, self.accuracy)
 
     def _responses_of(self, piece: Piece) -> Vector:
         if piece.start not in self._responses:
@@ -206,6 +213,25 @@ class Dual:
             find_responses(piece.chunk, *matrices, responses)
             self._responses[piece.start] = responses
         return self._responses[piece.start]
+
+
+def _on_strips(work: Callable[..., Any], piece: Piece, *arguments: Any) -> list[Any]:
+    if len(piece.strips) == 1:
+        return [work(piece.start, piece.stop, *arguments)]
+    tasks = [partial(work, *ends, *arguments) for ends in piece.strips]
+    return run_beside(len(tasks) * _WORTH_THREADS, *tasks)
+
+
+def _add_up(work: Callable[..., None], piece: Piece, total: Vector, *arguments: Any) -> None:
+    """Set `total` to a piece's part of a sum over the columns."""
+    if len(piece.strips) == 1:
+        return work(piece.start, piece.stop, *arguments, total)
+
+    def on_strip(start: int, stop: int) -> Vector:
+        work(start, stop, *arguments, part := np.empty(total.size))
+        return part
+
+    np.sum(_on_strips(on_strip, piece), axis=0, out=total)
 
 
 def _clip(x: Vector, lower: Vector, upper: Vector) -> None:

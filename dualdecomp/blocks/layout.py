@@ -55,6 +55,7 @@ class Piece(NamedTuple):
     start: int
     stop: int
     chunk: Chunk
+    strips: list[tuple[int, int]]  #: of columns, in which threads price one very large block
 
 
 class Layout:
@@ -123,14 +124,18 @@ class Layout:
         if self.off_diagonal is not None:
             work += 2 * self.off_diagonal.indptr.take(starts).astype(np.int64)
         # Each piece sums the priced rows for itself, so many rows allow only few pieces.
-        count = int(work[-1] / max(_PIECE_WORK, 4 * self.priced.size))
+        share = max(_PIECE_WORK, 4 * self.priced.size)
+        count = int(work[-1] / share)
         cuts = np.searchsorted(work, np.linspace(0, work[-1], max(1, count + count % 2) + 1))
         cuts = np.union1d(cuts, where(kinds[1:] != kinds[:-1]) + 1)
-        pieces = [
-            Piece(Kind(kinds[a]), int(starts[a]), int(starts[b]), _between(whole, a, b))
-            for a, b in pairwise(cuts.tolist())
-        ]
-        return pieces, float(work[-1])
+
+        def piece(a: int, b: int) -> Piece:
+            start, stop = int(starts[a]), int(starts[b])
+            count = max(int((self.C.indptr[stop] - self.C.indptr[start]) // (2 * share)), 1)
+            edges = [start + (stop - start) * k // count for k in range(count + 1)]
+            return Piece(Kind(kinds[a]), start, stop, _between(whole, a, b), list(pairwise(edges)))
+
+        return [piece(a, b) for a, b in pairwise(cuts.tolist())], float(work[-1])
 
 
 def _between(whole: Chunk, first: int, stop: int) -> Chunk:

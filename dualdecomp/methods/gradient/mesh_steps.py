@@ -6,12 +6,12 @@ relative to how far the prices still move, and the next evaluation starts exact 
 """
 
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dualdecomp.arrays import Unsigned, Vector
+from dualdecomp.arrays import Single, Unsigned, Vector
 from dualdecomp.atomics import Counters, count_up, read
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.mesh import Mesh, Part
@@ -19,8 +19,6 @@ from dualdecomp.compiled import kernel, lean_helper, lean_kernel
 from dualdecomp.pool import run_chunks
 from dualdecomp.runs import Runs
 from dualdecomp.threads import current_threads, run_beside, run_slices
-
-Single: TypeAlias = NDArray[np.float32]
 
 _NEGLIGIBLE = np.float32(1e-25)  # far from a disturbance, changes would be slow subnormal numbers
 _LOOKS = 400_000  # of about two nanoseconds each
