@@ -1,12 +1,13 @@
 """All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Mask, Vector
+from dualdecomp.arrays import Index, Mask
 from dualdecomp.blocks.layout import Layout
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
@@ -27,49 +28,76 @@ if TYPE_CHECKING:
 
 
 _WORTH_CUTTING_SHORT = 3_000_000  # a smaller form is set up and certified within half a second
-
-
-def _timed(
-    finders: Iterable[Finder], form: Form, curvature: Vector, clock: Clock | None
-) -> Iterator[Finder]:
-    for find in finders:
-        is_long = form.size > _WORTH_CUTTING_SHORT and form.ranks.size == 1
-        if clock and is_long and clock.left < 4e-8 * form.size:  # the rest of set-up, and one step
-            raise OutOfTime(curvature)
-        yield find
+_QUICKLY_SET_UP = 10_000_000  # a smaller form has no step of set-up that keeps Ctrl-C waiting
 
 
 class Plan:
     def __init__(
-        self, form: Form, labels: Labels, blocks: Index | None, clock: Clock | None = None
+        self,
+        form: Form,
+        labels: Labels,
+        blocks: Index | None,
+        clock: Clock | None = None,
+        look_ahead: Callable[["Plan"], object] | None = None,
     ) -> None:
-        """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it."""
+        """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it.
+
+        While a cost is proved convex, a spare thread may call `look_ahead` on the plan so far.
+        """
         check_matrices(form, labels)
         self.form, self.blocks = form, blocks
-        self.curvature = prove_curvature(form.H, labels, clock if form.ranks.size == 1 else None)
-        self.presolved: Presolved
-        self.matrices: Matrices
-        self.presolved, self.matrices = run_beside(
-            form.size, lambda: self._presolve(clock), self._prepare_certificate
-        )
-        self.split: Split
-        self.split, _ = run_beside(
-            form.size if blocks is None else 0,
-            lambda: find_split(self.presolved.form, self.given),
-            lambda: self.origins,
-        )
         self._last_newton: Newton | None = None
+        self.presolved: Presolved
+        self.split: Split
+        has_time = clock is None or clock.left > 1e-6 * form.size
+        is_alone = form.ranks.size == 1
+        if is_alone and has_time and form.columns < form.H.nnz and form.size < _QUICKLY_SET_UP:
+            self._set_up_beside_proof(labels, clock, look_ahead)
+            return
+        self.curvature = prove_curvature(form.H, labels, clock if is_alone else None)
+        run_beside(form.size, lambda: self._presolve(clock), self._prepare_certificate)
+        run_beside(form.size if blocks is None else 0, self._find_split, lambda: self.origins)
 
-    def _presolve(self, clock: Clock | None) -> Presolved:
-        form = self.form
-        smooth = Presolved.start(form).apply(_timed(SMOOTH, form, self.curvature, clock))
+    def _set_up_beside_proof(
+        self, labels: Labels, clock: Clock | None, look_ahead: Callable[["Plan"], object] | None
+    ) -> None:
+        """The proof stays on the calling thread, where Ctrl-C can stop it."""
+        steps: list[Callable[[], object]] = [lambda: self._presolve(None), self._find_split]
+        steps += [partial(look_ahead, self)] if look_ahead else []
+
+        def prove() -> None:
+            try:
+                self.curvature = prove_curvature(self.form.H, labels, clock)
+            except BaseException:
+                steps.clear()
+                raise
+            self._prepare_certificate()
+
+        def set_up() -> None:
+            for step in steps:
+                step()
+
+        run_beside(self.form.size, prove, set_up)
+
+    def _presolve(self, clock: Clock | None) -> None:
+        smooth = Presolved.start(self.form).apply(self._timed(SMOOTH, clock))
         self._smooth_steps = len(smooth.reductions)
-        return smooth.apply(_timed(FOR_GRADIENT, form, self.curvature, clock))
+        self.presolved = smooth.apply(self._timed(FOR_GRADIENT, clock))
 
-    def _prepare_certificate(self) -> Matrices:
-        matrices = Matrices(self.form, self.curvature)
-        _ = matrices.auxiliary  # every certificate needs it, and here a thread is to spare
-        return matrices
+    def _timed(self, finders: Iterable[Finder], clock: Clock | None) -> Iterator[Finder]:
+        size = self.form.size
+        for find in finders:
+            is_long = size > _WORTH_CUTTING_SHORT and self.form.ranks.size == 1
+            if clock and is_long and clock.left < 4e-8 * size:  # the rest of set-up, and one step
+                raise OutOfTime(self.curvature)
+            yield find
+
+    def _find_split(self) -> None:
+        self.split = find_split(self.presolved.form, self.given)
+
+    def _prepare_certificate(self) -> None:
+        self.matrices = Matrices(self.form, self.curvature)
+        _ = self.matrices.auxiliary  # every certificate needs it, and here a thread is to spare
 
     @lazy
     def origins(self) -> Origins:

@@ -18,7 +18,7 @@ from dualdecomp.labels import Labels, ListedLabels
 from dualdecomp.options import Options
 from dualdecomp.plan import Plan
 from dualdecomp.result import Result, Status, Structure
-from dualdecomp.schedule import stages
+from dualdecomp.schedule import opening, stages
 from dualdecomp.threads import run_beside, using_threads
 
 _POSITIONS = ListedLabels()
@@ -60,10 +60,11 @@ def solve_form(
 
 def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: Clock) -> Result:
     check_vectors(form, labels)
+    look_ahead = opening if options.algorithm == "auto" else None
     plan, memory.plan = memory.plan, None  # an interrupted renewal must leave nothing behind
     fits = plan is not None and plan.renew(form, options.blocks)
     if not form.ranks.all(fits) or plan is None:  # a plan holds sums that all ranks took part in
-        plan = Plan(form, labels, options.blocks, clock)
+        plan = Plan(form, labels, options.blocks, clock, look_ahead)
     memory.plan, form = plan, plan.form
     start, memory.point = _start(plan, memory.point) if options.warm_start else None, None
 
