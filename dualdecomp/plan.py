@@ -55,8 +55,9 @@ class Plan:
             self._set_up_beside_proof(labels, clock, look_ahead)
             return
         self.curvature = prove_curvature(form.H, labels, clock if is_alone else None)
-        run_beside(form.size, lambda: self._presolve(clock), self._prepare_certificate)
-        run_beside(form.size if blocks is None else 0, self._find_split, lambda: self.origins)
+        self._presolve(clock)
+        beside = [self._prepare_certificate, lambda: self.origins][: 2 if blocks is None else 1]
+        run_beside(form.size, self._find_split, *beside)
 
     def _set_up_beside_proof(
         self, labels: Labels, clock: Clock | None, look_ahead: Callable[["Plan"], object] | None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Unsigned, Vector
-from dualdecomp.compiled import kernel, lean_helper
+from dualdecomp.compiled import inlined, kernel, lean_helper
 
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
 
@@ -84,15 +84,23 @@ def _add_multiple(data: Vector, first: int, value: float, activity: Vector) -> N
 
 @kernel
 def tally_magnitudes(
-    start: int, stop: int, C: ByColumn, weight: Vector, squared: bool, total: Vector
+    start: int, stop: int, C: ByColumn, weight: Vector, factors: int, floor: float, total: Vector
 ) -> None:
-    """The same for |C| |weight|, or with the squares of C's entries."""
+    """The same for the terms |Cᵢⱼ| wⱼ, Cᵢⱼ² wⱼ or (Cᵢⱼ wⱼ)², of two, three or four `factors`.
+
+    Here w = |weight| + floor.
+    """
     total[:] = 0.0
     if C.columns.size == C.data.size:
         for p in range(C.indptr[start], C.indptr[stop]):
-            term = weight[C.columns[p]] * C.data[p]
-            total[C.rows[p]] += abs(term * (C.data[p] if squared else 1.0))
+            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[C.columns[p]]) + floor, factors)
         return
     for j in range(start, stop):
         for p in range(C.indptr[j], C.indptr[j + 1]):
-            total[C.rows[p]] += abs(weight[j] * C.data[p] * (C.data[p] if squared else 1.0))
+            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[j]) + floor, factors)
+
+
+@inlined
+def _term(entry: float, weight: float, factors: int) -> float:
+    term = entry * weight
+    return term * (term if factors == 4 else entry if factors == 3 else 1.0)

@@ -82,33 +82,30 @@ class Dual:
         self.work += self.layout.work + work
         return Evaluation(self.summed(self._activities.sum(axis=0)), value, miss)
 
-    def magnitudes(self, weight: Vector, squared: bool = False) -> Vector:
-        """Return |C| |weight|, or the same with the squares of C's entries."""
+    def _magnitudes(self, weight: Vector, factors: int, floor: float = 0.0) -> Vector:
+        """Return the priced rows' sums in `tally_magnitudes`."""
+        terms = self.layout.C, weight, factors, floor
 
         def add_up(first: int, stop: int) -> None:
             for k, piece in enumerate(self.layout.pieces[first:stop], first):
-                _add_up(
-                    tally_magnitudes, piece, self._activities[k], self.layout.C, weight, squared
-                )
+                _add_up(tally_magnitudes, piece, self._activities[k], *terms)
 
         run_chunks(add_up, len(self.layout.pieces), self._threads)
         return self.summed(self._activities.sum(axis=0))
 
     def term_sizes(self) -> Vector:
         """Return each priced row's root of its squared terms, at the last minimiser."""
-        x, squares = self.columns.x, np.empty(self.columns.x.size)
-        total = sum(run_slices(lambda part, out: np.abs(part, out=out).sum(), x, squares))
+        x = self.columns.x
         # A row whose terms all vanish is measured against what columns usually hold.
-        usual = 0.03 * total / max(x.size, 1) + 1e-100
-        run_slices(lambda part: np.square(np.add(part, usual, out=part), out=part), squares)
-        return np.sqrt(self.magnitudes(squares, squared=True))
+        usual = 0.03 * sum(run_slices(lambda part: np.abs(part).sum(), x)) / max(x.size, 1)
+        return np.sqrt(self._magnitudes(x, factors=4, floor=usual + 1e-100))
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
 
     def curvatures(self, softness: Vector) -> Vector:
         """Return the diagonal of C diag(softness) Cᵀ, the dual's Hessian away from all bounds."""
-        diagonal = self.magnitudes(softness, squared=True)
+        diagonal = self._magnitudes(softness, factors=3)
         diagonal[diagonal == 0] = 1.0  # an empty row
         return diagonal
 
@@ -121,7 +118,7 @@ class Dual:
         softness = self.local_softness()
         unit, through = 1 / np.sqrt(self.curvatures(softness)), np.zeros(softness.size)
         add_product(Csr(layout.C.indptr, layout.C.rows, np.abs(layout.C.data)), unit, through)
-        metric = np.maximum(self.magnitudes(softness * through) / unit, unit**-2)
+        metric = np.maximum(self._magnitudes(softness * through, factors=2) / unit, unit**-2)
         layout.metric = metric if is_constant else None
         return metric
 

@@ -13,7 +13,7 @@ from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Columns, Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import serial_blas
+from dualdecomp.threads import run_beside, run_slices, serial_blas
 
 _SWEEPS = 16
 _MOST_WORK = 1e8  # multiplications in one dense product
@@ -27,13 +27,20 @@ def transfer_slopes(view: View, at: Evaluation, box: Box, loss: Vector, dense: b
     """
     form, G, y = view.form, view.matrices.G, at.point.y
     slope, rounding, residual, size = at.columns
-    slope, rounding, fragile = slope.copy(), rounding.copy(), np.empty(form.columns, np.bool_)
-    _mark_fragile(slope, size, view.matrices.curvature, *box, loss, fragile)
-    play, miss, rows = np.empty(form.rows), np.empty(form.rows), np.empty(form.rows, np.int32)
+    fragile = np.empty(form.columns, np.bool_)
+    run_slices(_mark_fragile, slope, size, view.matrices.curvature, *box, loss, fragile)
+    play, miss = np.empty((2, form.rows))
     usable = view.matrices.is_local[: form.linear_rows]
-    rows = rows[: _list_rows(usable, *view.limits, y, *at.rows[:3], play, miss, rows)]
-    pivots = np.empty((rows.size, 2), np.int32)
-    count, cost = _choose_pivots(G, rows, play, size, fragile, pivots), 0.0
+    given = [part[: form.linear_rows] for part in (*view.limits, y, *at.rows[:3], play, miss)]
+    run_slices(_measure_rows, *given)
+    rows = where(usable & (play[: form.linear_rows] > 0))
+    pivots, cost = np.empty((rows.size, 2), np.int32), 0.0
+    count, slope, rounding = run_beside(
+        form.columns,
+        lambda: _choose_pivots(G, rows.copy(), play, size, fragile, pivots),
+        slope.copy,
+        rounding.copy,
+    )
     if dense and fragile.any():
         cost = _transfer_jointly(
             form.G[rows], y[rows], play[rows], miss[rows], fragile, slope, rounding
@@ -104,8 +111,7 @@ def _mark_fragile(
 
 
 @kernel
-def _list_rows(
-    usable: Mask,
+def _measure_rows(
     lower: Vector,
     upper: Vector,
     y: Vector,
@@ -114,39 +120,39 @@ def _list_rows(
     excess: Vector,
     play: Vector,
     miss: Vector,
-    rows: Index,
-) -> int:
-    """List the rows whose multipliers have some `play`, and bound how far they `miss` a limit."""
-    count = 0
-    for i in range(usable.size):
+) -> None:
+    """Find how much `play` the multipliers have, and bound how far the rows `miss` a limit."""
+    for i in range(y.size):
         play[i] = np.inf if lower[i] == upper[i] else abs(y[i])
         miss[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)
-        if usable[i] and play[i] > 0:
-            rows[count] = i
-            count += 1
-    return count
 
 
 @kernel
 def _choose_pivots(
     G: Csr, rows: Index, play: Vector, size: Vector, fragile: Mask, pivots: Index
 ) -> int:
-    """Pair fragile columns with rows whose other columns are sturdy, or were paired before."""
-    count = 0
+    """Pair fragile columns with rows whose other columns are sturdy, or were paired before.
+
+    The sweeps go to and fro, and overwrite `rows`.
+    """
+    count, first, last = 0, 0, rows.size - 1
     for sweep in range(_SWEEPS):
-        before = count
-        for k in range(rows.size):
-            i = rows[rows.size - 1 - k if sweep % 2 else k]
-            found, entry = 0, np.int64(0)
+        before, kept, step = count, first, -1 if sweep % 2 else 1
+        for k in range(first, last + step, step):
+            i, found, entry = rows[k], 0, np.int64(0)
             for p in range(G.indptr[i], G.indptr[i + 1]):
-                if fragile[G.indices[p]]:
-                    found, entry = found + 1, np.int64(p)
+                is_fragile = fragile[G.indices[p]]
+                found, entry = found + is_fragile, max(entry, np.int64(p) * is_fragile)
+                if found > 1:  # only such a row is worth another look
+                    rows[kept], kept = i, kept + step
+                    break
             if found == 1 and play[i] * abs(G.data[entry]) > _LEVEL * size[G.indices[entry]]:
                 fragile[G.indices[entry]] = False
                 pivots[count, 0], pivots[count, 1] = i, entry
                 count += 1
         if count == before:
             break
+        first, last = kept - step, first
     return count
 
 

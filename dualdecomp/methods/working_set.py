@@ -6,13 +6,20 @@ take those blocks away, and solve the rest. A pin whose multiplier comes back wi
 is released, and the rest is solved again.
 """
 
-import numpy as np
+from functools import partial
+from typing import TypeAlias
 
-from dualdecomp.arrays import Csr, Index, Vector, unsigned
+import numpy as np
+from numpy.typing import NDArray
+
+from dualdecomp.arrays import Csr, Index, Vector, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.methods.newton import Newton
 from dualdecomp.presolve.pipeline import TIDY, Presolved
+from dualdecomp.threads import run_beside, run_parts, run_rows, run_slices
+
+Sides: TypeAlias = NDArray[np.int8]
 
 _DOUBTS_PER_PRICE = 10
 _ROUNDS = 4
@@ -29,10 +36,9 @@ class WorkingSet:
     def __init__(self, form: Form, rough: Point, priced: Index) -> None:
         self._form, self._point = form, rough
         #: For the columns and then the rows: the side that each is held at, and how clearly.
-        self._side = np.sign(np.concatenate([rough.z, rough.y]))
-        self._side[form.columns + priced] = 0
-        self._side[np.concatenate([form.lower == form.upper, form.row_lower == form.row_upper])] = 0
-        self._clarity = _clarity(form, rough)
+        self._clarity, self._side = run_beside(
+            form.columns, lambda: _clarity(form, rough), lambda: _sides(form, rough, priced)
+        )
         self._doubts, self._rounds = _DOUBTS_PER_PRICE * (priced.size + 20), 0
         self._restrict()
 
@@ -41,7 +47,8 @@ class WorkingSet:
         self.error = self._newton.error
         if self.error <= target:
             self._point = self._rest.restore(self._newton.point())
-            wrong = self._side * np.concatenate([self._point.z, self._point.y]) < 0
+            multipliers = self._point.z, self._point.y
+            wrong = self._side * np.concatenate([_signs(part) for part in multipliers]) < 0
             if self._form.ranks.any(wrong.any()):
                 self._side[wrong] = 0
                 self._restrict()
@@ -58,14 +65,23 @@ class WorkingSet:
 
     def _restrict(self) -> None:
         """Release the least clear pins, and set up Newton steps on what the others leave."""
-        form, held = self._form, np.flatnonzero(self._side)
-        is_spent = form.ranks.all(held.size <= self._doubts) or self._rounds == _ROUNDS
+        form, doubts = self._form, self._doubts
+        is_spent = form.ranks.all(np.count_nonzero(self._side) <= doubts) or self._rounds == _ROUNDS
         self.error, self.stalled = np.inf, is_spent
         if self.stalled:
             return
-        if held.size > self._doubts:
-            held = held[self._clarity[held].argpartition(self._doubts)[: self._doubts]]
-        self._side[held] = 0
+
+        def least_clear(held: Index) -> Index:
+            return (
+                held[self._clarity[held].argpartition(doubts)[:doubts]]
+                if held.size > doubts
+                else held
+            )
+
+        def among(first: int, stop: int) -> Index:
+            return least_clear(first + where(self._side[first:stop] != 0))
+
+        self._side[least_clear(np.concatenate(run_parts(among, self._side.size)))] = 0
         lower, upper = _pinned(form.lower, form.upper, self._side[: form.columns])
         row_lower, row_upper = _pinned(form.row_lower, form.row_upper, self._side[form.columns :])
         pinned = form.changed(lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
@@ -76,23 +92,46 @@ class WorkingSet:
             self._newton = Newton(self._rest.form)
 
 
-def _pinned(lower: Vector, upper: Vector, side: Vector) -> tuple[Vector, Vector]:
-    return np.where(side > 0, upper, lower), np.where(side < 0, lower, upper)
+def _signs(values: Vector) -> Sides:
+    return (values > 0).view(np.int8) - (values < 0).view(np.int8)
+
+
+def _sides(form: Form, point: Point, priced: Index) -> Sides:
+    side = np.concatenate([_signs(point.z), _signs(point.y)])
+    side *= np.concatenate([form.lower != form.upper, form.row_lower != form.row_upper])
+    side[form.columns + priced] = 0
+    return side
+
+
+def _pinned(lower: Vector, upper: Vector, side: Sides) -> list[Vector]:
+    ends = partial(np.where, side > 0, upper, lower), partial(np.where, side < 0, lower, upper)
+    return run_beside(side.size, *ends)
 
 
 def _clarity(form: Form, point: Point) -> Vector:
     """Measure each multiplier against the other forces on its columns."""
-    force, rows = np.abs(form.q) + np.abs(point.z) + 1e-300, np.empty(form.rows)
-    _weigh(unsigned(form.G), point.y, force, rows)
-    return np.concatenate([np.abs(point.z) / force, rows])
+    G, force, clarity = unsigned(form.G), np.zeros(form.columns), np.empty(form.columns + form.rows)
+    _add_forces(G, point.y, force)
+
+    def on_columns(force: Vector, q: Vector, z: Vector, out: Vector) -> None:
+        force += np.abs(q) + np.abs(z, out=out) + 1e-300
+        out /= force
+
+    run_slices(on_columns, force, form.q, point.z, clarity[: form.columns])
+    run_rows(_on_rows, G.indptr, G, point.y, force, clarity[form.columns :])
+    return clarity
 
 
 @kernel
-def _weigh(G: Csr, y: Vector, force: Vector, rows: Vector) -> None:
+def _add_forces(G: Csr, y: Vector, force: Vector) -> None:
     for i in range(y.size):
         for p in range(G.indptr[i], G.indptr[i + 1]):
             force[G.indices[p]] += abs(G.data[p] * y[i])
-    for i in range(y.size):
+
+
+@kernel
+def _on_rows(first: int, stop: int, G: Csr, y: Vector, force: Vector, rows: Vector) -> None:
+    for i in range(first, stop):
         rows[i] = 0.0
         for p in range(G.indptr[i], G.indptr[i + 1]):
             rows[i] = max(rows[i], abs(G.data[p] * y[i]) / force[G.indices[p]])

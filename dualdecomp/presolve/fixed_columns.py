@@ -5,25 +5,31 @@ import numpy as np
 from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, dot, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.selection import everything, spread
+from dualdecomp.presolve.selection import everything
 from dualdecomp.sparse import add_product, add_transposed_product, pick, put, row_lengths, submatrix
-from dualdecomp.threads import run_beside, run_parts
+from dualdecomp.threads import run_beside, run_parts, run_slices
+from dualdecomp.vectors import copied, entrywise
 
 
 def find(form: Form) -> "FixedColumns | None":
-    rises, falls = _free_directions(form, _is_linear(form))
-    fixed = (form.lower == form.upper) | rises | falls
+    linear = row_lengths(form.H) == 0
+    (rises, falls), fixed = run_beside(
+        form.columns, lambda: _free_directions(form, linear), lambda: form.lower == form.upper
+    )
+    fixed |= rises | falls
     if form.terms is not None:
         fixed &= form.terms.kind == 0
-    return FixedColumns(form, fixed) if fixed.any() else None
+    return FixedColumns(form, fixed, linear) if fixed.any() else None
 
 
 class FixedColumns:
     name = "columns fixed"
 
-    def __init__(self, form: Form, fixed: Mask) -> None:
-        self._fixed, self._linear = where(fixed), _is_linear(form)
-        self.columns, self.rows = where(~fixed), everything(form.rows)
+    def __init__(self, form: Form, fixed: Mask, linear: Mask) -> None:
+        self.columns, self._fixed = run_beside(
+            form.columns, lambda: where(~fixed), lambda: where(fixed)
+        )
+        self.rows, self._linear = everything(form.rows), linear
         self.count = self._fixed.size
         self._H, self._G, self._fixed_G, self._fixed_H = run_beside(
             form.size,
@@ -35,40 +41,42 @@ class FixedColumns:
 
     def reduce(self, form: Form) -> Form | None:
         values = pick(form.lower, self._fixed)
-        if not np.array_equal(values, pick(form.upper, self._fixed)):
+        if not all(run_slices(np.array_equal, values, pick(form.upper, self._fixed))):
             directions = _free_directions(form, self._linear)
             if not _choose_values(self._fixed, form.lower, form.upper, *directions, values):
                 return None
-        gradient, activity = form.q.copy(), np.zeros(form.rows)
-        add_transposed_product(self._fixed_H, values, gradient)
-        add_product(self._fixed_G, values, activity)
-        slope = (pick(form.q, self._fixed) + pick(gradient, self._fixed)) / 2
-        self._values = values
+        self._values, gradient = values, form.q
+        if self._fixed_H.data.size and values.any():
+            add_transposed_product(self._fixed_H, values, gradient := copied(form.q))
+        add_product(self._fixed_G, values, activity := np.zeros(form.rows))
+
+        def cost(columns: Index, x: Vector) -> float:
+            return dot(form.q.take(columns) + gradient.take(columns), x) / 2
+
         return form.changed(
             H=self._H,
             q=pick(gradient, self.columns),
-            constant=form.constant + dot(slope, values),
+            constant=form.constant + sum(run_slices(cost, self._fixed, values)),
             G=self._G,
-            row_lower=form.row_lower - activity,
-            row_upper=form.row_upper - activity,
+            row_lower=entrywise(np.subtract, form.row_lower, activity),
+            row_upper=entrywise(np.subtract, form.row_upper, activity),
             lower=pick(form.lower, self.columns),
             upper=pick(form.upper, self.columns),
             terms=form.terms and form.terms.select(self.columns),
         )
 
     def restore(self, form: Form, point: Point) -> Point:
-        x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
-        put(self._values, self._fixed, x)
-        gradient = pick(form.q, self._fixed)
+        x, z, gradient = np.empty(form.columns), np.empty(form.columns), pick(form.q, self._fixed)
+        run_beside(
+            form.columns,
+            lambda: add_transposed_product(self._fixed_G, point.y, gradient),
+            lambda: put(point.x, self.columns, x),
+            lambda: put(self._values, self._fixed, x),
+            lambda: put(point.z, self.columns, z),
+        )
         add_product(self._fixed_H, x, gradient)
-        add_transposed_product(self._fixed_G, point.y, gradient)
-        put(-gradient, self._fixed, z)
+        put(entrywise(np.negative, gradient), self._fixed, z)
         return Point(x, point.y, z)
-
-
-def _is_linear(form: Form) -> Mask:
-    linear: Mask = row_lengths(form.H) == 0
-    return linear
 
 
 def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:

@@ -21,7 +21,8 @@ def find(form: Form) -> "ParallelRows | None":
     total_entry = np.full(form.rows, -1, np.int32)
     equalities = where(candidates & (form.row_lower == form.row_upper))
     if equalities.size:
-        _find_totals(G, equalities, column_lengths(form.G) == 1, total_entry)
+        lone = column_lengths(form.G) == 1
+        run_parts(_find_totals, equalities.size, G, equalities, lone, total_entry, size=form.G.nnz)
     has_total = total_entry >= 0
     order = np.concatenate([where(has_total), where(candidates & ~has_total)])
     keys = np.empty(order.size, np.int64)
@@ -88,9 +89,11 @@ class ParallelRows:
 
 
 @kernel
-def _find_totals(G: Csr, equalities: Index, lone: Mask, total_entry: Index) -> None:
+def _find_totals(
+    first: int, stop: int, G: Csr, equalities: Index, lone: Mask, total_entry: Index
+) -> None:
     """Mark the entry of each equality's lone column, if it has just one."""
-    for i in equalities:
+    for i in equalities[first:stop]:
         found, entry = 0, -1
         for p in range(G.indptr[i], G.indptr[i + 1]):
             if lone[G.indices[p]]:

@@ -1,5 +1,7 @@
 """Lend curvature to the columns that have none: ½ρ(x - centre)², with a centre that follows x."""
 
+from functools import partial
+
 import numpy as np
 
 from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, unsigned
@@ -9,6 +11,7 @@ from dualdecomp.form import Form
 from dualdecomp.sparse import pick
 from dualdecomp.terms import Term, Terms
 from dualdecomp.threads import run_beside, run_slices
+from dualdecomp.vectors import entrywise
 
 #: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
 _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
@@ -29,10 +32,9 @@ class Proximal:
     def __init__(self, dual: Dual, flat: Mask) -> None:
         form, order = dual.form, dual.layout.columns
         self._dual, self._q = dual, dual.q
+        reach = pick(_reach(form), order)
         self._reach, self._pull = run_beside(
-            form.columns if form.ranks.size == 1 else 0,
-            lambda: _typical(pick(_reach(form), order)),
-            lambda: _typical(_pull(dual)),
+            form.columns, lambda: _typical(reach), lambda: _typical(_pull(dual))
         )
         self._unit, self._curvature, self._centre, dual.q = np.empty((4, order.size))
 
@@ -104,11 +106,18 @@ def _reach(form: Form) -> Vector:
 
     One without a box, such as a peak, may also have to make up for all the others in the row.
     """
-    width, limits = form.upper - form.lower, np.array([form.row_lower, form.row_upper])
+    width = entrywise(np.subtract, form.upper, form.lower)
+    limits = np.array([form.row_lower, form.row_upper])
     if form.shared.size:
         limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
-    _reach_in_rows(unsigned(form.G), limits[0], limits[1], width, reach := width.copy())
-    return reach
+
+    def in_rows(first: int, stop: int) -> Vector:
+        _reach_in_rows(first, stop, unsigned(form.G), *limits, width, reach := width.copy())
+        return reach
+
+    middle = int(form.G.indptr.searchsorted(form.G.nnz // 2))
+    halves = partial(in_rows, 0, middle), partial(in_rows, middle, form.rows)
+    return entrywise(lambda a, b, out: np.minimum(a, b, out=out), *run_beside(form.G.nnz, *halves))
 
 
 def _typical(sizes: Vector) -> Vector:
@@ -120,8 +129,10 @@ def _typical(sizes: Vector) -> Vector:
 
 
 @kernel
-def _reach_in_rows(G: Csr, lower: Vector, upper: Vector, width: Vector, reach: Vector) -> None:
-    for i in range(lower.size):
+def _reach_in_rows(
+    first: int, stop: int, G: Csr, lower: Vector, upper: Vector, width: Vector, reach: Vector
+) -> None:
+    for i in range(first, stop):
         limit = abs(lower[i]) if lower[i] > -np.inf else 0.0
         limit = max(limit, abs(upper[i]) if upper[i] < np.inf else 0.0)
         others = 0.0

@@ -9,6 +9,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.methods.newton.matrix import Saddle
 from dualdecomp.methods.newton.model import Model
 from dualdecomp.methods.newton.progress import Progress
+from dualdecomp.methods.newton.residuals import Residuals
 from dualdecomp.methods.newton.rotated import Rotation
 from dualdecomp.methods.newton.smooth import within_domains
 from dualdecomp.methods.newton.step import Stepper
@@ -60,11 +61,19 @@ class Newton:
             while not taken or (taken < batch and self.error > target and not self.stalled):
                 if not progress.stalled:
                     progress.record(*self._stepper.step(progress.here))
-                self.error, self.stalled = progress.here.error, progress.stalled
+                self.error, self.stalled = self._error(progress.here), progress.stalled
                 taken += 1
             if self._form.cones.rows and self.error <= target:
                 taken += self._centre(progress, min(steps - taken, _CENTRING_STEPS), target)
         return taken
+
+    def _error(self, here: Residuals) -> float:
+        """Newton steps aim far past `tol` since x is right only to the gap's root.
+
+        The dual residual needs less of that. It lingers where x and y take steps of unlike length.
+        """
+        primal, dual, gap = here.errors
+        return max(primal, dual / 10 if self._model.has_two_steps else dual, gap)
 
     def _centre(self, progress: Progress, steps: int, target: float) -> int:
         """Off the central path, a point on a curved boundary is right only to the gap's root."""
