@@ -48,7 +48,6 @@ class Plan:
         self.form, self.blocks = form, blocks
         self._last_newton: Newton | None = None
         self.presolved: Presolved
-        self.split: Split
         has_time = clock is None or clock.left > 1e-6 * form.size
         is_alone = form.ranks.size == 1
         if is_alone and has_time and form.columns < form.H.nnz and form.size < _QUICKLY_SET_UP:
@@ -56,14 +55,12 @@ class Plan:
             return
         self.curvature = prove_curvature(form.H, labels, clock if is_alone else None)
         self._presolve(clock)
-        beside = [self._prepare_certificate, lambda: self.origins][: 2 if blocks is None else 1]
-        run_beside(form.size, self._find_split, *beside)
 
     def _set_up_beside_proof(
         self, labels: Labels, clock: Clock | None, look_ahead: Callable[["Plan"], object] | None
     ) -> None:
         """The proof stays on the calling thread, where Ctrl-C can stop it."""
-        steps: list[Callable[[], object]] = [lambda: self._presolve(None), self._find_split]
+        steps: list[Callable[[], object]] = [lambda: self._presolve(None), lambda: self.split]
         steps += [partial(look_ahead, self)] if look_ahead else []
 
         def prove() -> None:
@@ -72,7 +69,7 @@ class Plan:
             except BaseException:
                 steps.clear()
                 raise
-            self._prepare_certificate()
+            _ = self.matrices
 
         def set_up() -> None:
             for step in steps:
@@ -93,12 +90,15 @@ class Plan:
                 raise OutOfTime(self.curvature)
             yield find
 
-    def _find_split(self) -> None:
-        self.split = find_split(self.presolved.form, self.given)
+    @lazy
+    def split(self) -> Split:
+        return find_split(self.presolved.form, self.given)
 
-    def _prepare_certificate(self) -> None:
-        self.matrices = Matrices(self.form, self.curvature)
-        _ = self.matrices.auxiliary  # every certificate needs it, and here a thread is to spare
+    @lazy
+    def matrices(self) -> Matrices:
+        matrices = Matrices(self.form, self.curvature)
+        _ = matrices.auxiliary  # every certificate needs it, and here a thread is to spare
+        return matrices
 
     @lazy
     def origins(self) -> Origins:

@@ -84,12 +84,8 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         return Certifier(form, plan.curvature, *settings)
 
     schedule = stages(plan, options, labels, start, clock)
-    first, certifier, structure = run_beside(
-        form.size if form.ranks.size == 1 else 0,
-        lambda: next(schedule),
-        new_certifier,
-        lambda: plan.structure,
-    )
+    certifier, _ = run_beside(form.size, new_certifier, lambda: (plan.split, plan.origins))
+    first, structure = run_beside(form.size, lambda: next(schedule), lambda: plan.structure)
     driver = Driver(options, clock, structure, certifier.assess, explain, form.ranks)
     running = weakref.proxy(driver)  # a cycle would keep all this solve's arrays alive after it
     if options.algorithm == "auto" and form.ranks.size == 1:

@@ -13,7 +13,7 @@ from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.lazy import lazy
-from dualdecomp.threads import run_parts
+from dualdecomp.threads import run_parts, run_slices
 
 _ROW_SHARE, _ROW_CEILING = 0.1, 1.0
 _COST_SHARE, _COST_CEILING = 0.01, 0.03
@@ -104,7 +104,7 @@ class Yardstick:
         """Where a column's terms vanish, hold its residual against `stake` per unit length."""
         (_, _, residual, size), ranks = dual.columns, self._ranks
         most = dual.steepest / CANCELLATION  # beyond this, multipliers only cancel each other
-        worst = ranks.max(_worst_share(residual, size, most))
+        worst = ranks.max(max(run_slices(_worst_share, residual, size, most)))
         if worst <= self._tol:
             return worst
         ceiling = ranks.max(float(size.max(initial=0.0)))

@@ -45,8 +45,13 @@ def column_losses(
 ) -> tuple[float, Vector]:
     """Bound how far each g s + m s² / 2 can fall with x + s in `box`, and the sum of those."""
     loss = np.empty(x.size)
-    run_parts(_column_losses, x.size, x, g, rounding, m, box, loss, size=3 * x.size)
-    return _sum_from_above(loss), loss
+
+    def add_up(first: int, stop: int) -> float:
+        _column_losses(first, stop, x, g, rounding, m, box, loss)
+        return _sum_from_above(loss[first:stop])
+
+    parts = run_parts(add_up, x.size, size=3 * x.size)
+    return parts[0] if len(parts) == 1 else _sum_from_above(np.array(parts)), loss
 
 
 @kernel

@@ -10,7 +10,7 @@ from dualdecomp.errors import ModelError
 from dualdecomp.labels import Labels
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.memory import usable_memory
-from dualdecomp.threads import serial_blas
+from dualdecomp.threads import run_slices, serial_blas
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
 #: to six digits; an H that needs more is refused.
@@ -29,8 +29,8 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     n, rows = H.shape[0], unsigned(H)
     if H.nnz == 0:
         return np.zeros(n)
-    if H.nnz == n and (H.data > 0).all() and np.array_equal(H.indices, H.indptr[:-1]):
-        return np.array(H.data)
+    if H.nnz == n and all(run_slices(_is_positive_diagonal, H.data, H.indices, H.indptr[:-1])):
+        return H.data
     diagonal, spare = np.zeros(n), np.zeros(n)
     _gershgorin(rows, diagonal, spare)
     if (good := spare >= _DOMINANT * diagonal).all() and diagonal.min() >= 0:
@@ -64,6 +64,10 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     keep = dominant & ~(share > 0) | dominant & _anywhere(proven < 0, component)
     spare[chosen] = np.where(keep[component], spare[chosen], proven)
     return spare
+
+
+def _is_positive_diagonal(data: Vector, indices: Index, starts: Index) -> bool:
+    return bool((data > 0).all()) and np.array_equal(indices, starts)
 
 
 class _Shifted:

@@ -13,20 +13,24 @@ from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
+from dualdecomp.threads import run_slices
 
 _SWEEPS = 32
 
 
 def is_feasible(view: View, at: Evaluation) -> bool:
     """Tell whether the point is proved to meet all of the user's rows."""
-    form, violated = view.form, ~(at.rows.excess <= 0)
-    if form.defines is not None:
-        violated &= form.defines < 0
-    if form.ranks.any(bool(violated.any())):
+    form = view.form
+    if not form.ranks.all(all(run_slices(_users_rows_hold, at.rows.excess, form.defines))):
         return False
     if not form.ranks.any(_constrains_auxiliaries(form)):
         return True
     return form.ranks.all(bool((user_excess(view, at)[constraining_rows(form)] <= 0).all()))
+
+
+def _users_rows_hold(excess: Vector, defines: Index | None) -> bool:
+    holds = excess <= 0
+    return bool((holds if defines is None else holds | (defines >= 0)).all())
 
 
 def constraining_rows(form: Form) -> Mask:

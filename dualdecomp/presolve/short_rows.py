@@ -2,28 +2,34 @@
 
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Mask, where
+from dualdecomp.arrays import Index, Mask, where
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import everything, removable_rows, shared_among
 from dualdecomp.sparse import pick, put, row_lengths, submatrix
-from dualdecomp.threads import run_beside
+from dualdecomp.threads import run_beside, run_slices
 
 
 def find(form: Form) -> "ShortRows | None":
-    short = (row_lengths(form.G) <= 1) & removable_rows(form)
+    indptr, short = form.G.indptr, removable_rows(form)
+    run_slices(_keep_short, short, indptr[:-1], indptr[1:])
     return ShortRows(form, short) if short.any() else None
+
+
+def _keep_short(marked: Mask, start: Index, stop: Index) -> None:
+    marked &= stop - start <= 1
 
 
 class ShortRows:
     name = "rows turned into bounds"
 
     def __init__(self, form: Form, short: Mask) -> None:
-        self.columns, self.rows = everything(form.columns), where(~short)
+        def keep_others() -> None:
+            self.columns, self.rows = everything(form.columns), where(~short)
+            self._G = submatrix(form.G, self.rows)
+
+        self._bounds, _ = run_beside(form.G.nnz, lambda: _bounds(form.G, short), keep_others)
         self.count = form.rows - self.rows.size
-        self._bounds, self._G = run_beside(
-            form.G.nnz, lambda: _bounds(form.G, short), lambda: submatrix(form.G, self.rows)
-        )
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form:

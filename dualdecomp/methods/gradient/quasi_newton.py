@@ -6,7 +6,7 @@ side of zero, and prices that want to stay at zero sit the step out.
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, dot
+from dualdecomp.arrays import Vector
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
@@ -23,7 +23,6 @@ class QuasiNewton(Ascent):
     def __init__(self, dual: Dual, prices: Vector) -> None:
         super().__init__(dual, prices)
         dual.accuracy = 0.01
-        self._signed = dual.lower != dual.upper
         self._moves, self._responses = np.zeros((2, _MEMORY, prices.size))
         self._pairs = 0
 
@@ -45,16 +44,10 @@ class QuasiNewton(Ascent):
 
     def _step(self) -> None:
         dual, origin, before = self.dual, self.prices, self.evaluation
-        # The limit in force on each row; a row that is slack at price zero has no gradient.
-        limit = np.clip(before.activity, dual.lower, dual.upper)
-        limit = np.where(origin > 0, dual.upper, np.where(origin < 0, dual.lower, limit))
-        gradient = before.activity - limit
-        side = np.sign(np.where(origin != 0, origin, gradient)) * self._signed
-        moving = ~self._signed | (side * (origin * self._diagonal + gradient) > 0)
-        direction = gradient * moving
-        memory = self._moves, self._responses, self._pairs
-        _apply_inverse(*memory, moving / self._diagonal, direction)
-        direction = dual.common(np.where(moving, direction, -origin))
+        limit, side, softness, direction = out = np.empty((4, origin.size))
+        _orient(origin, before.activity, dual.lower, dual.upper, self._diagonal, out)
+        _apply_inverse(self._moves, self._responses, self._pairs, softness, direction)
+        direction = dual.common(np.where(softness, direction, -origin))
         if self._search(direction, side, limit):
             self._moves[self._pairs % _MEMORY] = self.prices - origin
             self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
@@ -69,32 +62,67 @@ class QuasiNewton(Ascent):
         """Move to prices where the dual has risen and its slope has eased, if there are any."""
         dual, origin, before = self.dual, self.prices, self.evaluation
         total, counted = dual.form.ranks.sum, self.counted
-        start, paid = total(np.array([before.value, dot(np.abs(counted * origin), np.abs(limit))]))
-        noise = 1e-12 * (abs(start) + paid)
+        start = total(before.value)
         length, short, long = 1.0, 0.0, np.inf
         for _ in range(_MAX_TRIALS):
             prices = origin + length * direction
             prices[prices * side < 0] = 0.0
-            move = prices - origin
-            promised = total(dot(before.activity - limit, own_move := counted * move))
+            move = origin, prices, limit, counted
+            promised = total(_along(before.activity, *move)[0])
             if not promised > 0:  # cutting prices off at zero spoilt the direction
                 length, long = (short + length) / 4 if not short else (short + length) / 2, length
                 continue
             self.prices, self.evaluation = prices, dual.evaluate(prices)
             activity, value, _ = self.evaluation
-            parts = np.array([dot(activity - limit, own_move), value, dot(limit, own_move)])
-            rise, value, paid = total(parts).tolist()
+            value, rise, paid, stake = total(np.array([value, *_along(activity, *move)])).tolist()
             slope, gain = rise / promised, value - start - paid
+            noise = 1e-12 * (abs(start) + stake)
             if not (slope >= 0 or gain >= 1e-4 * promised or (slope > -0.9 and gain > -noise)):
                 length, long = (
                     short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))),
                     length,
                 )
-            elif slope > 0.9 and long == np.inf and (move != -origin).any(where=direction != 0):
+            elif slope > 0.9 and long == np.inf and prices.any(where=direction != 0):
                 length, short = length * min(10.0, 1 / max(1 - slope, 0.1)), length
             else:
                 return True
         return False
+
+
+@vector_kernel
+def _orient(
+    prices: Vector, activity: Vector, lower: Vector, upper: Vector, diagonal: Vector, out: Vector
+) -> None:
+    """Find each row's limit in force, its side of zero, and if it moves, softness and gradient."""
+    for i in range(prices.size):
+        y, is_signed = prices[i], lower[i] != upper[i]
+        limit = (
+            upper[i] if y > 0 else lower[i] if y < 0 else min(max(activity[i], lower[i]), upper[i])
+        )
+        gradient = activity[i] - limit
+        leaning = y if y != 0 else gradient
+        side = (1.0 if leaning > 0 else -1.0 if leaning < 0 else 0.0) if is_signed else 0.0
+        moves = not is_signed or side * (y * diagonal[i] + gradient) > 0
+        out[0, i], out[1, i], out[2, i], out[3, i] = (
+            limit,
+            side,
+            moves / diagonal[i],
+            moves * gradient,
+        )
+
+
+@vector_kernel
+def _along(
+    activity: Vector, origin: Vector, prices: Vector, limit: Vector, counted: Vector
+) -> tuple[float, float, float]:
+    """Return the gradient and the limits times the move in the prices, and Σ |origin × limit|."""
+    rise = paid = stake = 0.0
+    for i in range(prices.size):
+        move = counted[i] * (prices[i] - origin[i])
+        rise += (activity[i] - limit[i]) * move
+        paid += limit[i] * move
+        stake += counted[i] * abs(origin[i] * limit[i])
+    return rise, paid, stake
 
 
 @vector_kernel
