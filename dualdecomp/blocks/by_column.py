@@ -6,6 +6,7 @@ import numpy as np
 
 from dualdecomp.arrays import Csr, Unsigned, Vector
 from dualdecomp.compiled import inlined, kernel, lean_helper
+from dualdecomp.threads import run_rows
 
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
 
@@ -21,13 +22,13 @@ class ByColumn(NamedTuple):
         flat = always_flat or matrix.data.size < _SHORT * matrix.indptr.size
         columns = np.empty(matrix.data.size if flat else 0, np.uint32)
         if flat:
-            _number_entries(matrix.indptr, columns)
+            run_rows(_number_entries, matrix.indptr, matrix.indptr, columns)
         return ByColumn(*matrix, columns)
 
 
 @kernel
-def _number_entries(indptr: Unsigned, columns: Unsigned) -> None:
-    for j in range(indptr.size - 1):
+def _number_entries(first: int, stop: int, indptr: Unsigned, columns: Unsigned) -> None:
+    for j in range(first, stop):
         for p in range(indptr[j], indptr[j + 1]):
             columns[p] = j
 

@@ -20,8 +20,10 @@ from dualdecomp.pool import run_chunks
 from dualdecomp.sparse import add_product, add_rows_product, add_transposed_product, pick, put
 from dualdecomp.terms import Terms
 from dualdecomp.threads import run_beside, run_parts, run_slices
+from dualdecomp.vectors import entrywise
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
+_APART = 64  # numbers between two threads' sums, which must not share or prefetch a cache line
 
 
 class Evaluation(NamedTuple):
@@ -43,9 +45,7 @@ class Dual:
         slope, lower, upper, x = (pick(v, order) for v in (form.q, form.lower, form.upper, start.x))
         run_slices(_clip, x, lower, upper)
         self.columns = Columns(layout.diagonal, np.empty(x.size), slope, lower, upper, x)
-        self._rows = LocalRows(
-            pick(form.row_lower, local), pick(form.row_upper, local), start.y[local]
-        )
+        self._rows = LocalRows(*(pick(v, local) for v in (form.row_lower, form.row_upper, start.y)))
         self.is_plain = layout.is_plain and form.ranks.size == 1
         #: Where the rows that the ranks share are among the priced ones.
         self.shared = np.searchsorted(priced, form.shared)
@@ -54,7 +54,7 @@ class Dual:
         #: How far coordinate descent goes, as a share of the distance that the prices moved it.
         self.accuracy = 0.1
         self.work = 0.0  #: spent so far, in about nanoseconds
-        self._activities = np.empty((len(layout.pieces), priced.size))
+        self._activities = np.empty((len(layout.pieces), priced.size + _APART))[:, : priced.size]
         self._outcomes = np.zeros((len(layout.pieces), 3))
         self._pull = np.zeros(x.size if layout.off_diagonal else 0)
         if layout.off_diagonal:
@@ -68,7 +68,7 @@ class Dual:
         run_slices(_invert, curvature, self.columns.softness)
         self._chain_diagonal = np.zeros(self.layout.local.size)
         if self.layout.chain_shape:
-            squares = self.layout.A._replace(data=self.layout.A.data**2)
+            squares = self.layout.A._replace(data=entrywise(np.square, self.layout.A.data))
             add_transposed_product(squares, self.columns.softness, self._chain_diagonal)
         self._responses: dict[int, Vector] = {}  # by each dense piece's start
 

@@ -10,7 +10,7 @@ from dualdecomp.errors import ModelError
 from dualdecomp.labels import Labels
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.memory import usable_memory
-from dualdecomp.threads import run_slices, serial_blas
+from dualdecomp.threads import run_rows, run_slices, serial_blas
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
 #: to six digits; an H that needs more is refused.
@@ -32,9 +32,9 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     if H.nnz == n and all(run_slices(_is_positive_diagonal, H.data, H.indices, H.indptr[:-1])):
         return H.data
     diagonal, spare = np.zeros(n), np.zeros(n)
-    _gershgorin(rows, diagonal, spare)
-    if (good := spare >= _DOMINANT * diagonal).all() and diagonal.min() >= 0:
+    if all(run_rows(_gershgorin, rows.indptr, rows, diagonal, spare)):
         return spare
+    good = spare >= _DOMINANT * diagonal
     component = Graph(rows.indptr, rows.indices).components(np.ones(n, np.bool_))
     chosen = where(_anywhere(~good | (spare < 0), component)[component])
     part = H if chosen.size == n else H[chosen][:, chosen]
@@ -150,9 +150,10 @@ def _not_convex(H: csr_array, column: int, labels: Labels) -> ModelError:
 
 
 @kernel
-def _gershgorin(H: Csr, diagonal: Vector, spare: Vector) -> None:
-    """Bound Hᵢᵢ - Σ|Hᵢⱼ| from below, with no margin where the sum is exact."""
-    for i in range(diagonal.size):
+def _gershgorin(first: int, stop: int, H: Csr, diagonal: Vector, spare: Vector) -> bool:
+    """Bound Hᵢᵢ - Σ|Hᵢⱼ| from below, with no margin where it is exact; tell if that will do."""
+    is_dominant = True
+    for i in range(first, stop):
         total, lost = 0.0, 0.0
         for p in range(H.indptr[i], H.indptr[i + 1]):
             term = -abs(H.data[p])
@@ -163,3 +164,5 @@ def _gershgorin(H: Csr, diagonal: Vector, spare: Vector) -> None:
             lost += abs((total - (rounded - taken)) + (term - taken))
             total = rounded
         spare[i] = total - 2 * lost - (2 * EPSILON * abs(total) if lost else 0.0)
+        is_dominant &= spare[i] >= _DOMINANT * diagonal[i] >= 0
+    return is_dominant

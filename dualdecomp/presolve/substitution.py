@@ -22,6 +22,7 @@ from dualdecomp.sparse import (
     submatrix,
 )
 from dualdecomp.threads import run_beside
+from dualdecomp.vectors import copied, entrywise
 
 
 def find(form: Form) -> "Substitution | None":
@@ -49,13 +50,18 @@ class Substitution:
     def __init__(self, form: Form, equalities: Index, t_entry: Index, x_entry: Index) -> None:
         G, t = form.G, pick(form.G.indices, t_entry)
         self._equalities, self._pivot, self.count = equalities, pick(G.data, t_entry), t.size
-        self.columns = where(positions(t, form.columns) < 0)
-        self.rows = where(positions(equalities, form.rows) < 0)
+        self.columns, self.rows = run_beside(
+            form.columns,
+            lambda: where(positions(t, form.columns) < 0),
+            lambda: where(positions(equalities, form.rows) < 0),
+        )
         # The map from the kept columns to all of them has one entry in each row.
         self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
         target = pick(self._place, pick(G.indices, x_entry))
         self._t = Multiples(t, target, -pick(G.data, x_entry) / self._pivot)
-        self._place[t], self._slope[t] = target, self._t.ratio
+        run_beside(
+            t.size, lambda: self._place.put(t, target), lambda: put(self._t.ratio, t, self._slope)
+        )
         self._G, self._H = run_beside(
             G.nnz,
             lambda: submatrix(G, self.rows, self.columns),
@@ -88,12 +94,17 @@ class Substitution:
 
     def restore(self, form: Form, point: Point) -> Point:
         t = self._t.source
-        x = self._slope * pick(point.x, self._place)
-        x[t] += self._shift
+        x = entrywise(np.multiply, self._slope, pick(point.x, self._place))
+        put(entrywise(np.add, pick(x, t), self._shift), t, x)
         z, kept_z = share_out(self._t, self._shift, *self._boxes(form), point.z)
         put(kept_z, self.columns, z)
         y = spread(point.y, self.rows, form.rows)
-        put(-(pick(_gradient(form, x), t) + pick(z, t)) / self._pivot, self._equalities, y)
+        force = entrywise(np.add, pick(_gradient(form, x), t), pick(z, t))
+        put(
+            entrywise(lambda f, a, out: np.divide(-f, a, out), force, self._pivot),
+            self._equalities,
+            y,
+        )
         return Point(x, y, z)
 
     def _shifted_cost(self, form: Form) -> tuple[Vector, float]:
@@ -120,6 +131,6 @@ class Substitution:
 
 
 def _gradient(form: Form, x: Vector) -> Vector:
-    gradient = form.q.copy()
+    gradient = copied(form.q)
     add_product(unsigned(form.H), x, gradient)
     return gradient

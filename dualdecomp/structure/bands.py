@@ -12,6 +12,7 @@ from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
 from dualdecomp.sparse import column_lengths, grouped, pick, row_lengths, submatrix
 from dualdecomp.structure.split import Split
+from dualdecomp.threads import run_parts
 
 WIDEST = 12  # beyond this, a block's own Newton steps cost more than they save
 TALLEST = 1000  # rows; the active set of a longer band settles too slowly
@@ -60,13 +61,15 @@ def _measure(form: Form, split: Split, local: Index, last: Index | None = None) 
         bands.border[:] = np.bincount(pick(split.row_block, last), minlength=split.blocks)
     if bands.height.max(initial=0) > 1:
         first_seen = np.full(form.columns, bands.rows.size, np.int32)
-        _widths(unsigned(form.G), bands, start, first_seen)
+        run_parts(
+            _widths, split.blocks, unsigned(form.G), bands, start, first_seen, size=4 * local.size
+        )
     return bands
 
 
 @kernel
-def _widths(G: Csr, bands: Bands, start: Index, first_seen: Index) -> None:
-    for block in range(bands.height.size):
+def _widths(first: int, stop: int, G: Csr, bands: Bands, start: Index, first_seen: Index) -> None:
+    for block in range(first, stop):
         for k in range(start[block], start[block + 1] - bands.border[block]):
             earliest = k
             for p in range(G.indptr[bands.rows[k]], G.indptr[bands.rows[k] + 1]):
