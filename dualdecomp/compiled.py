@@ -1,6 +1,8 @@
 """The one way in which kernels are compiled.
 
 Numba's disk cache watches only a kernel's own file, so kernels that call each other share a file.
+Kernels allocate nothing, and so count no references: that would lengthen their compilation, and
+take an atomic operation for each array that an inner loop hands on.
 """
 
 import gc
@@ -44,11 +46,11 @@ class _FirstRun(event.Listener):
 _FIRST_RUN = _FirstRun()
 event.register("numba:compile", _FIRST_RUN)
 _VECTOR: dict[str, Any] = {"fastmath": {"reassoc", "contract"}}
-_LEAN = _VECTOR | {"_nrt": False}
+_ALWAYS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
 def _compile(function: Function, **settings: Any) -> Function:
-    settings |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    settings |= _ALWAYS | {"nogil": True, "no_cfunc_wrapper": True}
     try:
         return cast(Function, njit(cache=True, **settings)(function))
     except RuntimeError:  # no folder can be written, so each process compiles for itself
@@ -65,17 +67,9 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, **_VECTOR)
 
 
-def lean_kernel(function: Function) -> Function:
-    """Like `vector_kernel`, for a function that allocates nothing and so counts no references.
-
-    Counting them takes an atomic operation for each array that an inner loop hands to a helper.
-    """
-    return _compile(function, **_LEAN)
-
-
-def lean_helper(function: Function) -> Function:
-    """Like `lean_kernel`, for a function that only kernels call. It needs no Python wrapper."""
-    register_jitable(error_model="numpy", **_LEAN)(function)
+def vector_helper(function: Function) -> Function:
+    """Like `vector_kernel`, for a function that only kernels call. It needs no Python wrapper."""
+    register_jitable(**_ALWAYS, **_VECTOR)(function)
     return function
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Index, Unsigned, Vector, where
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.sparse import grouped
 
 _SHORTEST = 8
@@ -72,7 +72,7 @@ def as_runs(matrix: Csr, level: Index | None = None) -> Runs:
     return Runs(i, j, start, length, padded)
 
 
-@lean_kernel
+@vector_kernel
 def multiply(matrix: Runs, x: Vector, offset: Vector, out: Vector) -> None:
     """Set `out` to the product plus an `offset`, which may be empty."""
     for i in range(out.size):

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse.linalg import splu
 
 from dualdecomp.arrays import canonical, unsigned
 from dualdecomp.linalg.analysis import analyse, analyse_saddle
@@ -58,6 +59,24 @@ def test_a_mesh_fills_far_less_than_its_band():
     mesh = canonical(sp.kronsum(path, path))
     assert entries(analyse(graph_of(mesh))) < 0.4 * side**3
     assert_solves(mesh, np.ones(side**2))
+
+
+@pytest.mark.parametrize("is_ring", [False, True])
+def test_a_long_band_is_eliminated_from_both_ends_with_no_more_fill(is_ring, monkeypatch):
+    def fill(order):
+        factor = splu(matrix[order][:, order].tocsc(), "NATURAL", 0, relax=1)
+        return factor.L.nnz
+
+    n, offsets = 12_000, list(range(1, 9))
+    offsets += [n - k for k in offsets] if is_ring else []
+    band = sp.diags_array([-1.0] * len(offsets), offsets=offsets, shape=(n, n))
+    matrix = canonical(band + band.T + 17 * sp.eye_array(n))
+    both_ends = analyse(graph_of(matrix))
+    assert both_ends.branches.size == 3
+    assert both_ends.first[both_ends.branches[-1]] > n - 100
+    assert_solves(matrix, np.ones(n))
+    monkeypatch.setattr("dualdecomp.linalg.rerooting._SHORTEST", n)
+    assert fill(both_ends.order) <= fill(analyse(graph_of(matrix)).order)
 
 
 def test_coupling_rows_go_last_and_cause_no_other_fill():

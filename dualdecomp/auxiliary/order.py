@@ -44,7 +44,13 @@ class Order:
         self.pivot = np.zeros(rows.size)
         self.component, self._level, self._sequence = np.full((3, column.size), -1, np.int32)
         found = self.pivot, self.component, self._level, self._sequence
-        _search(unsigned(form.G), self.graph, self.cone >= 0, *found)
+        _search(
+            unsigned(form.G),
+            self.graph,
+            self.cone >= 0,
+            *found,
+            np.zeros((6, column.size), np.int32),
+        )
 
     def levels(self) -> Iterator[tuple[int, Index]]:
         level = self._level.take(self._sequence)
@@ -73,10 +79,10 @@ def _search(
     component: Index,
     level: Index,
     sequence: Index,
+    work: Index,
 ) -> None:
     """Tarjan's search for strong components, which ends each one after those that it needs."""
     nodes = curved.size
-    work = np.zeros((6, nodes), np.int32)
     path, stack, visit, low, rows_done, entries_done = (
         work[0], work[1], work[2], work[3], work[4], work[5]
     )  # fmt: skip

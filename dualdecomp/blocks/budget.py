@@ -4,10 +4,10 @@ import numpy as np
 
 from dualdecomp.arrays import Vector
 from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, LocalRows
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 
 
-@lean_kernel
+@vector_kernel
 def solve_budgets(
     chunk: Chunk, columns: Columns, kinks: Kinks | None, rows: LocalRows, coefficient: Vector
 ) -> tuple[float, float, float]:

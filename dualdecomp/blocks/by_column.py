@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Unsigned, Vector
-from dualdecomp.compiled import inlined, kernel, lean_helper
+from dualdecomp.compiled import inlined, kernel, vector_helper
 from dualdecomp.threads import run_rows
 
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
@@ -52,7 +52,7 @@ def charge(start: int, stop: int, C: ByColumn, prices: Vector, q: Vector, slope:
         slope[j] = total
 
 
-@lean_helper
+@vector_helper
 def _dot(data: Vector, first: int, prices: Vector) -> float:
     total = 0.0
     for i in range(np.uint64(prices.size)):
@@ -77,7 +77,7 @@ def tally(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> No
                 activity[C.rows[p]] += C.data[p] * value
 
 
-@lean_helper
+@vector_helper
 def _add_multiple(data: Vector, first: int, value: float, activity: Vector) -> None:
     for i in range(np.uint64(activity.size)):
         activity[i] += data[first + i] * value

@@ -12,7 +12,7 @@ import numpy as np
 from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, LocalRows
-from dualdecomp.compiled import lean_helper, lean_kernel
+from dualdecomp.compiled import vector_helper, vector_kernel
 
 _MAX_TRIALS = 200
 _PLAIN_TRIALS = 4  # most blocks need no more, so only the later steps are chosen with care
@@ -55,7 +55,7 @@ class Scratch(NamedTuple):
         return Scratch(*vectors, band, row_start, first, width, border)
 
 
-@lean_kernel
+@vector_kernel
 def solve_chains(
     chunk: Chunk,
     columns: Columns,
@@ -103,7 +103,7 @@ def solve_chains(
     return total, worst, work
 
 
-@lean_helper
+@vector_helper
 def _lay_out_band(height: int, s: Scratch) -> None:
     used = 0
     for r in range(height):
@@ -112,7 +112,7 @@ def _lay_out_band(height: int, s: Scratch) -> None:
         used += r + 1 - s.first[r]
 
 
-@lean_helper
+@vector_helper
 def _minimise(
     block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
 ) -> tuple[float, float, int]:
@@ -154,7 +154,7 @@ def _minimise(
     return value, magnitude, changed
 
 
-@lean_helper
+@vector_helper
 def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) -> float:
     """Pick the rows for the Newton step; return the misses beyond the tolerance, relatively."""
     misses, energy = 0.0, 0.0
@@ -175,7 +175,7 @@ def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) ->
     return misses
 
 
-@lean_helper
+@vector_helper
 def _is_warm(block: Block, s: Scratch) -> bool:
     size = 0.0
     for r in range(_at(block.height)):
@@ -183,7 +183,7 @@ def _is_warm(block: Block, s: Scratch) -> bool:
     return size > 0
 
 
-@lean_helper
+@vector_helper
 def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Scratch) -> None:
     """Leave each column's softness for the Newton step in `s.column`.
 
@@ -202,7 +202,7 @@ def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Scra
         s.column[j] = share * columns.softness[start + j]
 
 
-@lean_helper
+@vector_helper
 def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
     """Form A diag(softness) Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
     start = _at(block.start)
@@ -216,7 +216,7 @@ def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
                 s.band[_at(s.row_start[A.rows[p]] + A.rows[other])] += product
 
 
-@lean_helper
+@vector_helper
 def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
     """Solve the banded system by LDLᵀ. A direction with no curvature gets a gradient step."""
     band, step, row_start = s.band, s.step, s.row_start
@@ -249,7 +249,7 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
             step[_at(r)] = -s.origin[_at(r)]
 
 
-@lean_helper
+@vector_helper
 def _drop_blocked_rows(block: Block, s: Scratch) -> bool:
     """Let the multipliers rest that the step would push through zero at once, if there are any."""
     dropped = False
@@ -259,7 +259,7 @@ def _drop_blocked_rows(block: Block, s: Scratch) -> bool:
     return dropped
 
 
-@lean_helper
+@vector_helper
 def _search(
     block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
 ) -> float:
@@ -301,7 +301,7 @@ def _search(
     return length
 
 
-@lean_helper
+@vector_helper
 def _move(block: Block, rows: LocalRows, length: float, s: Scratch) -> float:
     """Go along the step, keeping each multiplier's side; return the gain to first order."""
     promised = 0.0

@@ -4,13 +4,16 @@ Blocks share no entry of H, so each takes whole steps where the paper's PCD take
 and each column's own curvature sets its step.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualdecomp.arrays import Csr, Single, Unsigned, Vector
 from dualdecomp.blocks.columns import Chunk, Columns
-from dualdecomp.compiled import inlined, lean_helper, lean_kernel
+from dualdecomp.compiled import inlined, vector_helper, vector_kernel
+
+_u: Callable[[Any], Any] = np.uint64  # loops over unsigned indices can be vectorised
 
 _MAX_SWEEPS = 60
 _LARGE = 150  # columns; the full matrix of a smaller block stays in a fast cache as it is
@@ -41,7 +44,7 @@ class FreePart(NamedTuple):
         return FreePart(np.zeros(size + 1, np.uint32), np.zeros(size), matrix, *vectors)
 
 
-@lean_kernel
+@vector_kernel
 def descend(
     chunk: Chunk, columns: Columns, H: Csr, pull: Vector, part: FreePart | None, accuracy: float
 ) -> tuple[float, float, float]:
@@ -52,7 +55,7 @@ def descend(
     """
     value, work, moved, size = 0.0, 0.0, 0.0, 1e-300
     for block in range(chunk.column_start.size - 1):
-        start, stop = np.uint64(chunk.column_start[block]), np.uint64(chunk.column_start[block + 1])
+        start, stop = _u(chunk.column_start[block]), _u(chunk.column_start[block + 1])
         entries = H.indptr[stop] - H.indptr[start]
         is_large = stop - start >= _LARGE and entries == (stop - start) * (stop - start)
         enough, sweeps = 0.0, 0
@@ -90,14 +93,14 @@ def _is_free(columns: Columns, j: int) -> bool:
 
 
 @inlined
-def _padded(length: int) -> int:
-    return (length + np.uint64(_LANES - 1)) & ~np.uint64(_LANES - 1)  # type: ignore[return-value]
+def _padded(length: int) -> Any:
+    return (length + _u(_LANES - 1)) & ~_u(_LANES - 1)
 
 
 @inlined
 def _spread(H: Csr, j: int, change: float, start: int, stop: int, pull: Vector) -> float:
     """Add a column's change to the pull on its block, and return the work."""
-    first, last = H.indptr[j], H.indptr[j + np.uint64(1)]
+    first, last = H.indptr[j], H.indptr[j + _u(1)]
     if last - first == stop - start:  # a full row needs no indices
         for k in range(stop - start):
             pull[start + k] += H.data[first + k] * change
@@ -107,7 +110,7 @@ def _spread(H: Csr, j: int, change: float, start: int, stop: int, pull: Vector) 
     return float(last - first)
 
 
-@lean_helper
+@vector_helper
 def _sweep_free_part(
     start: int,
     stop: int,
@@ -125,7 +128,7 @@ def _sweep_free_part(
     """
     free, unit = _gather(start, stop, columns, H, part), np.sqrt(gain)
     for a in range(free):
-        j, root = part.columns[a + np.uint64(1)], part.scale[a]
+        j, root = part.columns[a + _u(1)], part.scale[a]
         slope = columns.slope[j] + pull[j] + columns.curvature[j] * columns.x[j]
         part.force[a], part.change[a] = -slope * root / unit, 0.0
         part.lower[a] = (columns.lower[j] - columns.x[j]) / (root * unit)
@@ -133,7 +136,7 @@ def _sweep_free_part(
 
     sweeps, share = 0, 1.0
     while sweeps < most and share > max(enough / gain / 2, 1e-10):
-        sweeps, share, row = sweeps + 1, 0.0, np.uint64(0)
+        sweeps, share, row = sweeps + 1, 0.0, _u(0)
         for a in range(free):
             force, length = part.force[a], _padded(a)
             for b in range(length):
@@ -146,7 +149,7 @@ def _sweep_free_part(
             row += length
 
     for a in range(free):
-        j = part.columns[a + np.uint64(1)]
+        j = part.columns[a + _u(1)]
         x = columns.x[j] + part.change[a] * part.scale[a] * unit
         x = columns.lower[j] if part.change[a] == part.lower[a] else max(x, columns.lower[j])
         x = columns.upper[j] if part.change[a] == part.upper[a] else min(x, columns.upper[j])
@@ -155,8 +158,8 @@ def _sweep_free_part(
     return sweeps
 
 
-@lean_helper
-def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> int:
+@vector_helper
+def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> Any:
     """List the free columns and count them. Copy their matrix, unless it is there already."""
     count, is_new = 0, False
     for j in range(start, stop):
@@ -165,9 +168,9 @@ def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> 
             is_new |= part.columns[count + 1] != j or part.scale[count] != root
             part.columns[count + 1], part.scale[count] = j, root
             count += 1
-    free = np.uint64(count)
+    free = _u(count)
     if is_new or part.columns[0] != free:
-        part.columns[0], chosen, into = free, part.columns[1:], np.uint64(0)
+        part.columns[0], chosen, into = free, part.columns[1:], _u(0)
         for a in range(free):
             row, root = H.indptr[chosen[a]], part.scale[a]
             for b in range(a):
@@ -175,4 +178,4 @@ def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> 
             for b in range(a, _padded(a)):
                 part.H[into + b] = 0.0
             into += _padded(a)
-    return free  # type: ignore[return-value]
+    return free

@@ -12,7 +12,7 @@ import numpy as np
 from dualdecomp.arrays import Csr, Index, Vector
 from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk, Columns, LocalRows
-from dualdecomp.compiled import lean_helper, lean_kernel
+from dualdecomp.compiled import vector_helper, vector_kernel
 
 LARGEST = 40  # columns and rows together; coordinate descent is the cheaper way past that
 _DEPENDENT = 1e-11  # a pivot below this share of its diagonal counts as zero
@@ -42,7 +42,7 @@ def room_for_responses(chunk: Chunk) -> Vector:
     return np.zeros(int(np.square(sizes, dtype=np.int64).sum()))
 
 
-@lean_kernel
+@vector_kernel
 def find_responses(chunk: Chunk, diagonal: Vector, H: Csr, A: ByColumn, responses: Vector) -> None:
     """Fill zeros with each block's M, by Gauss-Jordan steps on the H of [[H, Aᵀ], [A, 0]]."""
     starts, tops, offset = chunk.column_start.view(np.int32), chunk.row_start.view(np.int32), 0
@@ -73,7 +73,7 @@ def find_responses(chunk: Chunk, diagonal: Vector, H: Csr, A: ByColumn, response
                 M[i * k + c] *= -1.0 if (i < n) == (c < n) else 1.0
 
 
-@lean_kernel
+@vector_kernel
 def solve_dense(
     chunk: Chunk, columns: Columns, rows: LocalRows, bound_y: Vector, responses: Vector, s: Room
 ) -> tuple[float, float, float]:
@@ -108,7 +108,7 @@ def solve_dense(
     return value, failed, work
 
 
-@lean_helper
+@vector_helper
 def _settle(M: Vector, k: int, s: Room) -> int:
     """Change the active set until nothing is violated; return how often, negated on failure."""
     count, fresh = 0, -1
@@ -145,7 +145,7 @@ def _settle(M: Vector, k: int, s: Room) -> int:
     return -10 * k
 
 
-@lean_helper
+@vector_helper
 def _find_step(M: Vector, k: int, count: int, s: Room) -> int:
     """Find the step to the multipliers that meet the active limits, and return the rank.
 
@@ -178,7 +178,7 @@ def _find_step(M: Vector, k: int, count: int, s: Room) -> int:
     return rank
 
 
-@lean_helper
+@vector_helper
 def _most_violated(M: Vector, k: int, count: int, s: Room) -> int:
     """Update the values; return the constraint that is farthest outside its limits, or -1."""
     worst, chosen = 0.0, -1

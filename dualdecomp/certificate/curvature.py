@@ -30,7 +30,7 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     if H.nnz == 0:
         return np.zeros(n)
     if H.nnz == n and all(run_slices(_is_positive_diagonal, H.data, H.indices, H.indptr[:-1])):
-        return H.data
+        return rows.data
     diagonal, spare = np.zeros(n), np.zeros(n)
     if all(run_rows(_gershgorin, rows.indptr, rows, diagonal, spare)):
         return spare

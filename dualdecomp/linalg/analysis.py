@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, lean_helper, lean_kernel
+from dualdecomp.compiled import inlined, vector_helper, vector_kernel
 from dualdecomp.linalg.branches import cut_into_branches
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import split_off_leaves
@@ -78,6 +78,8 @@ def analyse_saddle(
         late = coupling[kept] & ~is_hub(core)
         return analyse(core, weak, last, late) if late.any() and not is_cheap else None
 
+    found: Analysis
+    other: Analysis | None
     found, other = run_beside(core.indices.size, by_degree, coupling_last)
     if other and not is_cheap and other.work < found.work:
         found = other
@@ -155,7 +157,7 @@ def inverse(order: Index) -> Index:
     return position
 
 
-@lean_kernel
+@vector_kernel
 def _find_parents(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, parent: Index, root: Index
 ) -> None:
@@ -171,7 +173,7 @@ def _find_parents(
                 j = above
 
 
-@lean_kernel
+@vector_kernel
 def _postorder(parent: Index, size: Index, place: Index) -> None:
     """Renumber the tree so that each subtree is contiguous, and siblings keep their order."""
     n = parent.size
@@ -185,7 +187,7 @@ def _postorder(parent: Index, size: Index, place: Index) -> None:
         place[j] += size[j] - 1
 
 
-@lean_kernel
+@vector_kernel
 def _count_rows(
     indptr: Unsigned,
     indices: Unsigned,
@@ -235,7 +237,7 @@ def _cost(width: float, height: float) -> float:
     return cost + _PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
 
 
-@lean_helper
+@vector_helper
 def _cost_apart(parent: Index, first: int, stop: int, height: int, tail: int) -> float:
     """Cost a supernode, allowing for batches if it is a lone column next to the tail."""
     cost, n = _cost(stop - first, height), parent.size
@@ -244,7 +246,7 @@ def _cost_apart(parent: Index, first: int, stop: int, height: int, tail: int) ->
     return cost
 
 
-@lean_kernel
+@vector_kernel
 def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, height: Index) -> float:
     """Write each supernode's height at its first column, merging downwards while that pays.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 
 
 class Graph(NamedTuple):
@@ -28,7 +28,7 @@ class Graph(NamedTuple):
         return label
 
 
-@lean_kernel
+@vector_kernel
 def _flood(indptr: Unsigned, indices: Unsigned, open_: Mask, label: Index, stack: Index) -> None:
     parts = 0
     for root in range(label.size):

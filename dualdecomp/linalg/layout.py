@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import lean_helper, lean_kernel
+from dualdecomp.compiled import vector_helper, vector_kernel
 from dualdecomp.linalg.analysis import Analysis, inverse
 
 Offsets = NDArray[np.int64]
@@ -71,7 +71,7 @@ def _offsets(sizes: Index) -> Offsets:
     return offsets
 
 
-@lean_kernel
+@vector_kernel
 def _list_rows(
     indptr: Unsigned,
     indices: Unsigned,
@@ -100,7 +100,7 @@ def _list_rows(
                     s = parent[s]
 
 
-@lean_kernel
+@vector_kernel
 def _place_entries(
     indptr: Unsigned, indices: Unsigned, order: Index, position: Index, layout: Layout, place: Index
 ) -> int:
@@ -118,7 +118,7 @@ def _place_entries(
     return entries
 
 
-@lean_kernel
+@vector_kernel
 def _place_updates(layout: Layout, write: bool) -> int:
     first, row_start, rows, _, owner, batched, places = layout[:7]
     count = 0
@@ -138,7 +138,7 @@ def _place_updates(layout: Layout, write: bool) -> int:
     return count
 
 
-@lean_kernel
+@vector_kernel
 def _place_pairs(
     indptr: Unsigned, indices: Unsigned, leaves: Index, position: Index, layout: Layout
 ) -> int:
@@ -156,7 +156,7 @@ def _place_pairs(
     return count
 
 
-@lean_helper
+@vector_helper
 def _find_row(
     first: Unsigned, row_start: Offsets, rows: Unsigned, s: int, row: int, least: int
 ) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Csr, Index, Mask, Unsigned, Vector, where
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 
 _MOST_NEIGHBOURS = 3  # joining up to three neighbours adds no more edges than it removes
@@ -28,7 +28,7 @@ def split_off_leaves(graph: Graph, weak: Mask, last: Index) -> tuple[Index, Inde
     return where(leaf), kept, Graph(indptr, indices[: indptr[-1]]), waiting[kept]
 
 
-@lean_kernel
+@vector_kernel
 def _choose(indptr: Unsigned, indices: Unsigned, barred: Mask, leaf: Mask, waiting: Mask) -> None:
     for j in range(leaf.size):
         neighbours = np.int64(indptr[j + 1] - indptr[j])
@@ -42,7 +42,7 @@ def _choose(indptr: Unsigned, indices: Unsigned, barred: Mask, leaf: Mask, waiti
                 barred[indices[p]], waiting[indices[p]] = True, False
 
 
-@lean_kernel
+@vector_kernel
 def _join_neighbours(
     indptr: Unsigned,
     indices: Unsigned,
@@ -68,7 +68,7 @@ def _join_neighbours(
         new_indptr[k + 1] = edges
 
 
-@lean_kernel
+@vector_kernel
 def eliminate(
     K: Csr,
     leaves: Unsigned,
@@ -97,7 +97,7 @@ def eliminate(
                         pair += np.uint64(1)
 
 
-@lean_kernel
+@vector_kernel
 def forward(K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector) -> None:
     for j in leaves:
         known = x[j] * reciprocal[j]
@@ -106,7 +106,7 @@ def forward(K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector) -> None:
         x[j] = known
 
 
-@lean_kernel
+@vector_kernel
 def backward(
     first: int, stop: int, K: Csr, leaves: Unsigned, reciprocal: Vector, x: Vector
 ) -> None:

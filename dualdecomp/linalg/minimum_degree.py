@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
-from dualdecomp.compiled import inlined, lean_helper, lean_kernel
+from dualdecomp.compiled import inlined, vector_helper, vector_kernel
 
 Wide = NDArray[np.int64]
 
@@ -67,7 +67,7 @@ def _delist(head: Index, after: Index, before: Index, i: int, degree: int) -> No
         head[degree] = after[i]
 
 
-@lean_kernel
+@vector_kernel
 def _load(
     indptr: Unsigned, indices: Unsigned, chosen: Mask, delay: Index, graph: _Graph, pool: Index
 ) -> int:
@@ -86,7 +86,7 @@ def _load(
     return used
 
 
-@lean_kernel
+@vector_kernel
 def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -> tuple[int, int]:
     """Eliminate variables of least degree until none is left or the pool is nearly full."""
     start, length, _, weight, size, degree, head, after, before, _, _, _, follower, _ = graph
@@ -120,7 +120,7 @@ def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -
     return done, used
 
 
-@lean_helper
+@vector_helper
 def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
     """Append the pivot's neighbours to the pool, absorbing its elements."""
     start, length, elements, weight, size, degree, head, after, before, _, _, _, _, _ = graph
@@ -142,7 +142,7 @@ def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
     return stop
 
 
-@lean_helper
+@vector_helper
 def _update_lists(
     graph: _Graph, pool: Index, pivot: int, first: int, stop: int, stamp: int
 ) -> None:
@@ -190,7 +190,7 @@ def _update_lists(
         bucket[before[i]] = i
 
 
-@lean_helper
+@vector_helper
 def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
     start, length, _, weight, _, _, _, after, before, _, seen, bucket, follower, last = graph
     for f in range(first, stop):
@@ -215,7 +215,7 @@ def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
             i = after[i]
 
 
-@lean_helper
+@vector_helper
 def _absorb(follower: Index, last: Index, weight: Index, leader: int, other: int) -> None:
     follower[last[leader]] = other
     last[leader] = last[other]

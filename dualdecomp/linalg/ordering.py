@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Unsigned, where
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.minimum_degree import minimum_degree
 
@@ -61,7 +61,7 @@ def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
     return hubs[fill_reducing_order(left, np.zeros(hubs.size, np.bool_), hubs[:0])[0]]
 
 
-@lean_kernel
+@vector_kernel
 def _peel_trees(
     indptr: Unsigned, indices: Unsigned, core: Mask, waiting: Mask, degree: Index, queue: Index
 ) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Mask, Unsigned, Vector
-from dualdecomp.compiled import inlined, lean_helper, lean_kernel
+from dualdecomp.compiled import inlined, vector_helper, vector_kernel
 from dualdecomp.linalg.blas import gemm
 from dualdecomp.linalg.layout import Layout
 
@@ -42,7 +42,7 @@ class Span(NamedTuple):
     to_nodes: int  #: the same in a vector over the nodes
 
 
-@lean_kernel
+@vector_kernel
 def assemble(
     layout: Layout, numbers: Numbers, span: Span, own: slice, entries: Vector, diagonal: Vector
 ) -> None:
@@ -67,7 +67,7 @@ def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> 
     return float(sign[j] * max(abs(value), _REPAIR * mass[j], 1e-100))
 
 
-@lean_kernel
+@vector_kernel
 def eliminate(layout: Layout, numbers: Numbers, span: Span) -> None:
     """Factorise the supernodes of a span, once all that they depend on has been added."""
     first, row_start, rows, column_start, owner, batched, places = layout[:7]
@@ -107,7 +107,7 @@ def eliminate(layout: Layout, numbers: Numbers, span: Span) -> None:
                 values[u(into + places[u(shift + r)])] += product[u(update + r)]
 
 
-@lean_helper
+@vector_helper
 def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int) -> None:
     values, sign, mass, repaired, _, _ = numbers
     for c in range(width):
@@ -131,7 +131,7 @@ def _factorise_panel(numbers: Numbers, j: int, at: int, width: int, height: int)
                 _multiply(numbers, at, height, done - span, done, low, min(low + STRIP, stop), True)
 
 
-@lean_helper
+@vector_helper
 def _multiply(
     numbers: Numbers, at: int, height: int, begin: int, end: int, low: int, high: int, inside: bool
 ) -> None:
@@ -149,7 +149,7 @@ def _multiply(
         gemm(shape, left, (scaled, 0, count), 0.0, (numbers.product, 0, height - low))
 
 
-@lean_kernel
+@vector_kernel
 def update_tail(layout: Layout, numbers: Numbers, span: Span, supernodes: Unsigned) -> None:
     """Scale what the batched columns have in the tail, and subtract its outer products."""
     first, row_start, rows, column_start = layout[:4]
@@ -176,7 +176,7 @@ def update_tail(layout: Layout, numbers: Numbers, span: Span, supernodes: Unsign
             gemm(shape, (plain, c, size), (scaled, c, size), 1.0, corner)
 
 
-@lean_kernel
+@vector_kernel
 def forward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
     """Apply (L D)⁻¹ for a span."""
     first, row_start, rows, column_start = layout[:4]
@@ -206,7 +206,7 @@ def _detour(node: int, span: Span) -> Any:
     return u(node + span.to_nodes * (node >= span.top))
 
 
-@lean_kernel
+@vector_kernel
 def backward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
     """Apply L⁻ᵀ for a span."""
     first, row_start, rows, column_start = layout[:4]

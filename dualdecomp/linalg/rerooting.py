@@ -7,7 +7,7 @@ eliminated from the other end, with no more fill (Liu, 1988).
 import numpy as np
 
 from dualdecomp.arrays import Index, Mask, Unsigned, where
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 
 _SHORTEST = 500  # nodes of a path that is worth a second thread
@@ -29,7 +29,7 @@ def from_both_ends(
     return np.concatenate([order[:body][~on_path], order[backwards], order[body:]])
 
 
-@lean_kernel
+@vector_kernel
 def _find_arrivals(
     indptr: Unsigned,
     indices: Unsigned,

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Vector, canonical, unsigned, where
-from dualdecomp.compiled import kernel, lean_helper, vector_kernel
+from dualdecomp.compiled import kernel, vector_helper, vector_kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.matrices import block_inverse, triangular_factors, within
@@ -271,7 +271,7 @@ def _solve_metric(m: _Matrices, b: Vector, out: Vector) -> None:
     _add_product(m.above, out, out)
 
 
-@lean_helper
+@vector_helper
 def _add_product(matrix: Runs, x: Vector, out: Vector) -> None:
     runs = matrix.start.size - 1
     for run in range(runs):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Index, Vector
-from dualdecomp.compiled import inlined, lean_kernel
+from dualdecomp.compiled import inlined, vector_kernel
 from dualdecomp.threads import run_split
 
 NO_OFFSET = np.zeros(0)
@@ -57,7 +57,7 @@ def _ends(multiples: Multiples, offset: Vector, sources: Limits, k: int) -> tupl
     return min(a, b), max(a, b)
 
 
-@lean_kernel
+@vector_kernel
 def _intersect(
     first: int,
     stop: int,
@@ -80,7 +80,7 @@ def _intersect(
             merged.lower[j] = merged.upper[j] = min(max(middle, own.lower[j]), own.upper[j])
 
 
-@lean_kernel
+@vector_kernel
 def _share_out(
     first: int,
     stop: int,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import removable_rows, shared_among, spread
 from dualdecomp.sparse import column_lengths, grouped, pick, positions, row_lengths, submatrix
@@ -125,7 +125,7 @@ def _gram(A: csr_array, scale: Vector) -> csr_array:
     return csr_array((data, indices, indptr), (order.size,) * 2)
 
 
-@lean_kernel
+@vector_kernel
 def _add_outer_products(
     A: Csr, scale: Vector, place: Index, indptr: Index, row: Vector, data: Vector
 ) -> None:

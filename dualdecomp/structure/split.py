@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Vector, unsigned, where
+from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
 
@@ -31,7 +31,8 @@ def find_split(form: Form, given: Index | None = None) -> Split:
         _join_rows(units, _best_local_rows(form, units, forest), forest)
     else:
         order, _ = _by_class(form, np.minimum(_lengths(units), _LONG))
-        _join_labelled(units, order, given, np.full(given.max(initial=0) + 1, -1, np.int32), forest)
+        first = np.full(given.max(initial=0) + 1, -1, np.int32)
+        _join_labelled(units, order, given, first, forest, np.zeros(given.size, np.bool_))
     column_block, unit_block = np.empty_like(forest), np.empty(units.indptr.size - 1, np.int32)
     blocks = _label(units, forest, column_block, unit_block)
     cone_blocks = unit_block[form.linear_rows :].repeat(np.diff(form.cones.start))
@@ -152,14 +153,15 @@ def _work_by_class(
 
 
 @kernel
-def _join_labelled(units: Csr, order: Index, given: Index, first: Index, forest: Index) -> None:
+def _join_labelled(
+    units: Csr, order: Index, given: Index, first: Index, forest: Index, labelled: Mask
+) -> None:
     """Join columns of one label, then let rows attach the open columns where no labels clash."""
     for j in range(given.size):
         if given[j] >= 0:
             if first[given[j]] < 0:
                 first[given[j]] = j
             _join(forest, _root(forest, int(np.int64(first[given[j]]))), _root(forest, j))
-    labelled = np.zeros(given.size, np.bool_)
     for j in range(given.size):
         labelled[_root(forest, j)] |= given[j] >= 0
     for i in order:

@@ -14,7 +14,7 @@ from dualdecomp.arrays import Unsigned, Vector, dot
 from dualdecomp.blocks.columns import Columns
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.mesh import Mesh
-from dualdecomp.compiled import lean_helper, lean_kernel
+from dualdecomp.compiled import vector_helper, vector_kernel
 from dualdecomp.methods.gradient.ascent import Ascent
 from dualdecomp.methods.gradient.mesh_steps import MeshSteps
 from dualdecomp.runs import Runs
@@ -133,7 +133,7 @@ class Accelerated(Ascent):
         return taken
 
 
-@lean_kernel
+@vector_kernel
 def take_step(first: int, stop: int, state: State, rows: Rows, activity: Vector) -> float:
     """Find λ̂ᵏ and λᵏ⁺¹; return the product of the gradient step with the move from λ̂ᵏ⁻¹."""
     agreement = 0.0
@@ -149,14 +149,14 @@ def take_step(first: int, stop: int, state: State, rows: Rows, activity: Vector)
     return agreement
 
 
-@lean_kernel
+@vector_kernel
 def drop_momentum(state: State) -> None:
     """Take the momentum out of λᵏ⁺¹ again."""
     for i in range(state.prices.size):
         state.prices[i] = state.stepped[i]
 
 
-@lean_kernel
+@vector_kernel
 def _run(
     state: State,
     rows: Rows,
@@ -193,7 +193,7 @@ def _run(
     return taken, value
 
 
-@lean_helper
+@vector_helper
 def _add_product(
     matrix: Runs, targets: Unsigned, sources: Unsigned, x: Vector, out: Vector
 ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dualdecomp.arrays import Vector
 from dualdecomp.blocks.dual import Dual, Evaluation
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.threads import run_parts
 
 
@@ -53,7 +53,7 @@ class Ascent(ABC):
             self._sized_at = self.error
 
 
-@lean_kernel
+@vector_kernel
 def _shortfall(
     first: int,
     stop: int,

@@ -15,7 +15,7 @@ from dualdecomp.arrays import Single, Unsigned, Vector
 from dualdecomp.atomics import Counters, count_up, read
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.mesh import Mesh, Part
-from dualdecomp.compiled import kernel, lean_helper, lean_kernel
+from dualdecomp.compiled import kernel, vector_helper, vector_kernel
 from dualdecomp.pool import run_chunks
 from dualdecomp.runs import Runs
 from dualdecomp.threads import current_threads, run_beside, run_slices
@@ -95,7 +95,7 @@ def _scaled(parts: list[Part], row_unit: Vector, column_unit: Vector) -> _Tiles:
     return _Tiles(marks, rows, columns, length, data)
 
 
-@lean_kernel
+@vector_kernel
 def _scale(matrix: Runs, row_unit: Vector, column_unit: Vector, out: Single) -> None:
     p = np.uint64(0)
     for head in range(matrix.rows.size):
@@ -106,7 +106,7 @@ def _scale(matrix: Runs, row_unit: Vector, column_unit: Vector, out: Single) -> 
         p += length
 
 
-@lean_kernel
+@vector_kernel
 def _largest_change(
     prices: Vector, stepped: Vector, activity: Vector, lower: Vector, upper: Vector, unit: Vector
 ) -> float:
@@ -119,7 +119,7 @@ def _largest_change(
     return largest
 
 
-@lean_kernel
+@vector_kernel
 def _rebase_rows(
     prices: Vector,
     stepped: Vector,
@@ -139,7 +139,7 @@ def _rebase_rows(
         price_change[i] = 0.0
 
 
-@lean_kernel
+@vector_kernel
 def _rebase_columns(
     softness: Vector,
     slope: Vector,
@@ -157,7 +157,7 @@ def _rebase_columns(
         down[j], up[j], change[j] = (lower[j] - x[j]) * inverse, (upper[j] - x[j]) * inverse, 0.0
 
 
-@lean_kernel
+@vector_kernel
 def _apply(
     ahead: Single,
     change: Single,
@@ -173,7 +173,7 @@ def _apply(
         stepped[i] = 0.0 if change[i] == zero[i] else base + scale * change[i]
 
 
-@lean_kernel
+@vector_kernel
 def _take_part(
     by_row: _Tiles,
     by_column: _Tiles,
@@ -218,7 +218,7 @@ def _has_turned(agreements: Vector) -> bool:
     return total < 0
 
 
-@lean_helper
+@vector_helper
 def _multiply(matrix: _Tiles, tile: int, x: Single, whole: Single) -> tuple[int, int]:
     """Write a tile's part of the product, and return its range."""
     here, there = matrix.marks[tile], matrix.marks[tile + 1]
@@ -235,14 +235,14 @@ def _multiply(matrix: _Tiles, tile: int, x: Single, whole: Single) -> tuple[int,
     return first, there[0]
 
 
-@lean_helper
+@vector_helper
 def _minimise(by_column: _Tiles, tile: int, prices: Single, columns: _ColumnChanges) -> None:
     first, stop = _multiply(by_column, tile, prices, columns.x)
     for j in range(first, stop):
         columns.x[j] = min(max(columns.free[j] - columns.x[j], columns.lower[j]), columns.upper[j])
 
 
-@lean_helper
+@vector_helper
 def _move_prices(by_row: _Tiles, tile: int, x: Single, restart: bool, rows: _RowChanges) -> float:
     """Like `take_step`."""
     first, stop = _multiply(by_row, tile, x, rows.activity)
@@ -258,4 +258,4 @@ def _move_prices(by_row: _Tiles, tile: int, x: Single, restart: bool, rows: _Row
         keeps_side = ((ahead > zero) & (stepped > zero)) | ((ahead < zero) & (stepped < zero))
         rows.stepped[i] = stepped
         rows.prices[i] = ahead if keeps_side | (rows.above[i] == rows.below[i]) else zero
-    return agreement
+    return float(agreement)

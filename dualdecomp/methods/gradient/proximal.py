@@ -106,13 +106,13 @@ def _reach(form: Form) -> Vector:
 
     One without a box, such as a peak, may also have to make up for all the others in the row.
     """
-    width = entrywise(np.subtract, form.upper, form.lower)
+    G, width = unsigned(form.G), entrywise(np.subtract, form.upper, form.lower)
     limits = np.array([form.row_lower, form.row_upper])
     if form.shared.size:
         limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
 
     def in_rows(first: int, stop: int) -> Vector:
-        _reach_in_rows(first, stop, unsigned(form.G), *limits, width, reach := width.copy())
+        _reach_in_rows(first, stop, G, limits[0], limits[1], width, reach := width.copy())
         return reach
 
     middle = int(form.G.indptr.searchsorted(form.G.nnz // 2))

@@ -46,7 +46,8 @@ class QuasiNewton(Ascent):
         dual, origin, before = self.dual, self.prices, self.evaluation
         limit, side, softness, direction = out = np.empty((4, origin.size))
         _orient(origin, before.activity, dual.lower, dual.upper, self._diagonal, out)
-        _apply_inverse(self._moves, self._responses, self._pairs, softness, direction)
+        memory = self._moves, self._responses, self._pairs
+        _apply_inverse(*memory, softness, direction, np.zeros((2, _MEMORY)))
         direction = dual.common(np.where(softness, direction, -origin))
         if self._search(direction, side, limit):
             self._moves[self._pairs % _MEMORY] = self.prices - origin
@@ -127,12 +128,11 @@ def _along(
 
 @vector_kernel
 def _apply_inverse(
-    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector
+    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector, zeros: Vector
 ) -> None:
     """Multiply `vector` by the learnt inverse Hessian, on the rows whose softness is not zero."""
     memory, size = moves.shape
-    weights, shares = np.zeros(memory), np.zeros(memory)
-    scale = 0.0
+    weights, shares, scale = zeros[0], zeros[1], 0.0
     for age in range(min(pairs, memory)):
         k = (pairs - 1 - age) % memory
         bend, length, stiffness, along = 0.0, 0.0, 0.0, 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Csr, Unsigned, Vector, unsigned
-from dualdecomp.compiled import lean_kernel
+from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form
 from dualdecomp.threads import row_parts, run_beside, run_parts, run_rows, run_slices
 
@@ -90,7 +90,7 @@ class Saddle:
         return largest, smallest
 
 
-@lean_kernel
+@vector_kernel
 def _balance(largest: Vector, smallest: Vector, spread: float, scale: Vector) -> None:
     for i in range(scale.size):
         if largest[i] > 0:
@@ -98,7 +98,7 @@ def _balance(largest: Vector, smallest: Vector, spread: float, scale: Vector) ->
             scale[i] = 1 / (np.sqrt(largest[i]) * np.sqrt(low))
 
 
-@lean_kernel
+@vector_kernel
 def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
     n = diagonal.size
     for j in range(n):
@@ -116,7 +116,7 @@ def _stack(H: Csr, G: Csr, K: Csr, filled: Unsigned, diagonal: Vector) -> None:
             filled[j] += 1
 
 
-@lean_kernel
+@vector_kernel
 def _find_extremes(
     first: int, stop: int, K: Csr, n: int, base: int, scale: Vector, most: Vector, least: Vector
 ) -> None:
@@ -130,14 +130,14 @@ def _find_extremes(
         most[i - base], least[i - base] = high, low
 
 
-@lean_kernel
+@vector_kernel
 def _rescale(first: int, stop: int, K: Csr, scale: Vector) -> None:
     for i in range(first, stop):
         for p in range(K.indptr[i], K.indptr[i + 1]):
             K.data[p] *= scale[i] * scale[K.indices[p]]
 
 
-@lean_kernel
+@vector_kernel
 def _multiply(first: int, stop: int, K: Csr, w: Vector, out: Vector, size: Vector) -> None:
     for i in range(np.uint64(first), np.uint64(stop)):
         total, magnitude = 0.0, 0.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Vector, dot
-from dualdecomp.compiled import kernel, lean_kernel
+from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.methods.newton.model import Iterate, Model, Units
 from dualdecomp.methods.newton.sides import add_multipliers, find_residuals
 from dualdecomp.threads import run_slices
@@ -125,7 +125,7 @@ def _measure_rows(
     return worst, price, coupling
 
 
-@lean_kernel
+@vector_kernel
 def _measure_columns(
     x: Vector,
     product: Vector,

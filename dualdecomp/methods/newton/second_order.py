@@ -7,7 +7,7 @@ and by ℓ⁻². Each of these two changes of rank one gets a node, so that a la
 import numpy as np
 
 from dualdecomp.arrays import Index, Unsigned, Vector
-from dualdecomp.compiled import kernel, lean_kernel
+from dualdecomp.compiled import kernel, vector_kernel
 
 
 class SecondOrderCones:
@@ -89,7 +89,7 @@ class SecondOrderCones:
         return out
 
 
-@lean_kernel
+@vector_kernel
 def _sum_each(start: Unsigned, v: Vector, sums: Vector) -> None:
     for k in range(sums.size):
         total = 0.0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Mask, Unsigned, Vector
-from dualdecomp.compiled import kernel, lean_kernel
+from dualdecomp.compiled import kernel, vector_kernel
 
 
 class Sides(NamedTuple):
@@ -101,7 +101,7 @@ def follow(
     return fall_s, fall_z
 
 
-@lean_kernel
+@vector_kernel
 def gap_after(counted: Vector, at: Pairs, step: Pairs, primal: float, dual: float) -> float:
     gap = 0.0
     for k in range(counted.size):
@@ -109,7 +109,7 @@ def gap_after(counted: Vector, at: Pairs, step: Pairs, primal: float, dual: floa
     return gap
 
 
-@lean_kernel
+@vector_kernel
 def aim_at(
     at: Pairs, step: Pairs, trust: float, target: float, far_s: float, far_z: float, excess: Vector
 ) -> None:
@@ -119,7 +119,7 @@ def aim_at(
         excess[k] += trust * step.s[k] * step.z[k] - fading * target
 
 
-@lean_kernel
+@vector_kernel
 def pull_in(
     at: Pairs, step: Pairs, primal: float, dual: float, target: float, excess: Vector
 ) -> None:
