@@ -3,7 +3,6 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse.linalg import splu
 
 from dualdecomp.arrays import canonical, unsigned
 from dualdecomp.linalg.analysis import analyse, analyse_saddle
@@ -64,10 +63,12 @@ def test_a_mesh_fills_far_less_than_its_band():
 @pytest.mark.parametrize("is_ring", [False, True])
 def test_a_long_band_is_eliminated_from_both_ends_with_no_more_fill(is_ring, monkeypatch):
     def fill(order):
-        factor = splu(matrix[order][:, order].tocsc(), "NATURAL", 0, relax=1)
-        return factor.L.nnz
+        below = [set(row) for row in sp.triu(matrix[order][:, order], 1).tolil().rows]
+        for rows in filter(None, below):
+            below[min(rows)] |= rows - {min(rows)}
+        return sum(map(len, below))
 
-    n, offsets = 12_000, list(range(1, 9))
+    n, offsets = 16_000, list(range(1, 9))
     offsets += [n - k for k in offsets] if is_ring else []
     band = sp.diags_array([-1.0] * len(offsets), offsets=offsets, shape=(n, n))
     matrix = canonical(band + band.T + 17 * sp.eye_array(n))

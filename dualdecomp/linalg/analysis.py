@@ -78,11 +78,8 @@ def analyse_saddle(
         late = coupling[kept] & ~is_hub(core)
         return analyse(core, weak, last, late) if late.any() and not is_cheap else None
 
-    found: Analysis
-    other: Analysis | None
-    found, other = run_beside(core.indices.size, by_degree, coupling_last)
-    if other and not is_cheap and other.work < found.work:
-        found = other
+    tried: list[Analysis] = run_beside(core.indices.size, by_degree, coupling_last)
+    found = tried[0] if is_cheap else min(filter(None, tried), key=lambda each: each.work)
     work = found.work + _PER_COLUMN * leaves.size
     return replace(found, graph=graph, leaves=leaves, order=kept[found.order], work=work)
 
