@@ -1,8 +1,6 @@
 """The dual function: put a price on each coupling row, and the blocks fall apart."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +13,12 @@ from dualdecomp.blocks.columns import Columns, Kinks, LocalRows
 from dualdecomp.blocks.coordinates import FreePart, descend
 from dualdecomp.blocks.dense import Room, find_responses, room_for_responses, solve_dense
 from dualdecomp.blocks.layout import Kind, Layout, Piece
+from dualdecomp.blocks.strips import on_strips, sum_strips
 from dualdecomp.form import Form, Point
 from dualdecomp.pool import run_chunks
 from dualdecomp.sparse import add_product, add_rows_product, add_transposed_product, pick, put
 from dualdecomp.terms import Terms
-from dualdecomp.threads import run_beside, run_parts, run_slices
+from dualdecomp.threads import run_parts, run_slices
 from dualdecomp.vectors import entrywise
 
 _WORTH_THREADS = 250_000  # waking a thread takes about a fifth of this
@@ -88,7 +87,7 @@ class Dual:
 
         def add_up(first: int, stop: int) -> None:
             for k, piece in enumerate(self.layout.pieces[first:stop], first):
-                _add_up(tally_magnitudes, piece, self._activities[k], *terms)
+                sum_strips(tally_magnitudes, piece.strips, self._activities[k], *terms)
 
         run_chunks(add_up, len(self.layout.pieces), self._threads)
         return self.summed(self._activities.sum(axis=0))
@@ -171,9 +170,9 @@ class Dual:
         C, columns = self.layout.C, self.columns
         for k in range(first, stop):
             piece = self.layout.pieces[k]
-            _on_strips(charge, piece, C, prices, self.q, columns.slope)
+            on_strips(charge, piece.strips, C, prices, self.q, columns.slope)
             self._outcomes[k] = self._solve(piece)
-            _add_up(tally, piece, self._activities[k], C, columns.x)
+            sum_strips(tally, piece.strips, self._activities[k], C, columns.x)
 
     def _solve(self, piece: Piece) -> tuple[float, float, float]:
         """Return the piece's minimum, its local rows' miss, and work beyond the usual."""
@@ -210,25 +209,6 @@ class Dual:
             find_responses(piece.chunk, *matrices, responses)
             self._responses[piece.start] = responses
         return self._responses[piece.start]
-
-
-def _on_strips(work: Callable[..., Any], piece: Piece, *arguments: Any) -> list[Any]:
-    if len(piece.strips) == 1:
-        return [work(piece.start, piece.stop, *arguments)]
-    tasks = [partial(work, *ends, *arguments) for ends in piece.strips]
-    return run_beside(len(tasks) * _WORTH_THREADS, *tasks)
-
-
-def _add_up(work: Callable[..., None], piece: Piece, total: Vector, *arguments: Any) -> None:
-    """Set `total` to a piece's part of a sum over the columns."""
-    if len(piece.strips) == 1:
-        return work(piece.start, piece.stop, *arguments, total)
-
-    def on_strip(start: int, stop: int) -> Vector:
-        work(start, stop, *arguments, part := np.empty(total.size))
-        return part
-
-    np.sum(_on_strips(on_strip, piece), axis=0, out=total)
 
 
 def _clip(x: Vector, lower: Vector, upper: Vector) -> None:

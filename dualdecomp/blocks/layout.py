@@ -11,6 +11,7 @@ from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
 from dualdecomp.blocks.dense import LARGEST
 from dualdecomp.blocks.mesh import Mesh
+from dualdecomp.blocks.strips import Strips, cut_strips
 from dualdecomp.form import Form
 from dualdecomp.lazy import lazy
 from dualdecomp.presolve.selection import everything
@@ -55,7 +56,7 @@ class Piece(NamedTuple):
     start: int
     stop: int
     chunk: Chunk
-    strips: list[tuple[int, int]]  #: of columns, in which threads price one very large block
+    strips: Strips
 
 
 class Layout:
@@ -132,8 +133,8 @@ class Layout:
         def piece(a: int, b: int) -> Piece:
             start, stop = int(starts[a]), int(starts[b])
             count = max(int((self.C.indptr[stop] - self.C.indptr[start]) // (2 * share)), 1)
-            edges = [start + (stop - start) * k // count for k in range(count + 1)]
-            return Piece(Kind(kinds[a]), start, stop, _between(whole, a, b), list(pairwise(edges)))
+            strips = cut_strips(start, stop, count)
+            return Piece(Kind(kinds[a]), start, stop, _between(whole, a, b), strips)
 
         return [piece(a, b) for a, b in pairwise(cuts.tolist())], float(work[-1])
 

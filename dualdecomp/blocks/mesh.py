@@ -1,4 +1,4 @@
-"""Large layouts in which every row has a price and every block is a parabola.
+"""Layouts with many rows, in which each has a price and every block is a parabola.
 
 With so many prices, a sum over them for each piece would cost more than the pieces do. So the
 threads share out first the columns and then the rows.

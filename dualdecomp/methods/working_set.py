@@ -19,7 +19,7 @@ from dualdecomp.methods.newton import Newton
 from dualdecomp.presolve.pipeline import TIDY, Presolved
 from dualdecomp.threads import run_beside, run_parts, run_rows, run_slices
 
-Sides: TypeAlias = NDArray[np.int8]
+Signs: TypeAlias = NDArray[np.int8]
 
 _DOUBTS_PER_PRICE = 10
 _ROUNDS = 4
@@ -72,11 +72,9 @@ class WorkingSet:
             return
 
         def least_clear(held: Index) -> Index:
-            return (
-                held[self._clarity[held].argpartition(doubts)[:doubts]]
-                if held.size > doubts
-                else held
-            )
+            if held.size <= doubts:
+                return held
+            return held.take(self._clarity[held].argpartition(doubts)[:doubts])
 
         def among(first: int, stop: int) -> Index:
             return least_clear(first + where(self._side[first:stop] != 0))
@@ -92,18 +90,18 @@ class WorkingSet:
             self._newton = Newton(self._rest.form)
 
 
-def _signs(values: Vector) -> Sides:
+def _signs(values: Vector) -> Signs:
     return (values > 0).view(np.int8) - (values < 0).view(np.int8)
 
 
-def _sides(form: Form, point: Point, priced: Index) -> Sides:
+def _sides(form: Form, point: Point, priced: Index) -> Signs:
     side = np.concatenate([_signs(point.z), _signs(point.y)])
     side *= np.concatenate([form.lower != form.upper, form.row_lower != form.row_upper])
     side[form.columns + priced] = 0
     return side
 
 
-def _pinned(lower: Vector, upper: Vector, side: Sides) -> list[Vector]:
+def _pinned(lower: Vector, upper: Vector, side: Signs) -> list[Vector]:
     ends = partial(np.where, side > 0, upper, lower), partial(np.where, side < 0, lower, upper)
     return run_beside(side.size, *ends)
 

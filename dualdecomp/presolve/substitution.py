@@ -100,11 +100,7 @@ class Substitution:
         put(kept_z, self.columns, z)
         y = spread(point.y, self.rows, form.rows)
         force = entrywise(np.add, pick(_gradient(form, x), t), pick(z, t))
-        put(
-            entrywise(lambda f, a, out: np.divide(-f, a, out), force, self._pivot),
-            self._equalities,
-            y,
-        )
+        put(entrywise(np.divide, force, -self._pivot), self._equalities, y)
         return Point(x, y, z)
 
     def _shifted_cost(self, form: Form) -> tuple[Vector, float]:
