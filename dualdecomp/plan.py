@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 _WORTH_CUTTING_SHORT = 3_000_000  # a smaller form is set up and certified within half a second
-_QUICKLY_SET_UP = 10_000_000  # a smaller form has no step of set-up that keeps Ctrl-C waiting
+_QUICKLY_SET_UP = 10_000_000  # Ctrl-C must wait for a helper's step, so a larger form has none
 
 
 class Plan:
@@ -97,7 +97,7 @@ class Plan:
     @lazy
     def matrices(self) -> Matrices:
         matrices = Matrices(self.form, self.curvature)
-        _ = matrices.auxiliary  # every certificate needs it, and here a thread is to spare
+        _ = matrices.auxiliary  # every certificate needs it, and during set-up a thread is to spare
         return matrices
 
     @lazy

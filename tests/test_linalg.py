@@ -80,6 +80,18 @@ def test_a_long_band_is_eliminated_from_both_ends_with_no_more_fill(is_ring, mon
     assert fill(both_ends.order) <= fill(analyse(graph_of(matrix)).order)
 
 
+@pytest.mark.parametrize("end", [slice(300), slice(-300, None)])
+def test_rows_on_one_end_of_a_band_are_not_carried_to_its_middle(end, monkeypatch):
+    n = 16_000
+    rows = np.zeros((20, n))
+    rows[:, end] = 1
+    band = sp.diags_array([-1.0, -1.0, 5.0, -1.0, -1.0], offsets=range(-2, 3), shape=(n, n))
+    graph = graph_of(saddle(sp.csr_array(rows), band)[0])
+    chosen = entries(analyse(graph))
+    monkeypatch.setattr("dualdecomp.linalg.rerooting._SHORTEST", n)
+    assert chosen < 1.1 * entries(analyse(graph))
+
+
 def test_coupling_rows_go_last_and_cause_no_other_fill():
     blocks, size = 500, 30
     own = sp.kron(sp.eye_array(blocks), np.ones((1, size)))

@@ -8,6 +8,7 @@ from dualdecomp.arrays import Csr, Unsigned, Vector
 from dualdecomp.compiled import inlined, kernel, vector_helper
 from dualdecomp.threads import run_rows
 
+PLAIN_TERM, SQUARED_ENTRY, SQUARED_TERM = range(3)  #: |Cᵢⱼ| wⱼ, Cᵢⱼ² wⱼ and (Cᵢⱼ wⱼ)²
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
 
 
@@ -85,23 +86,20 @@ def _add_multiple(data: Vector, first: int, value: float, activity: Vector) -> N
 
 @kernel
 def tally_magnitudes(
-    start: int, stop: int, C: ByColumn, weight: Vector, factors: int, floor: float, total: Vector
+    start: int, stop: int, C: ByColumn, weight: Vector, term: int, floor: float, total: Vector
 ) -> None:
-    """The same for the terms |Cᵢⱼ| wⱼ, Cᵢⱼ² wⱼ or (Cᵢⱼ wⱼ)², of two, three or four `factors`.
-
-    Here w = |weight| + floor.
-    """
+    """The same for one kind of `term`, with w = |weight| + floor."""
     total[:] = 0.0
     if C.columns.size == C.data.size:
         for p in range(C.indptr[start], C.indptr[stop]):
-            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[C.columns[p]]) + floor, factors)
+            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[C.columns[p]]) + floor, term)
         return
     for j in range(start, stop):
         for p in range(C.indptr[j], C.indptr[j + 1]):
-            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[j]) + floor, factors)
+            total[C.rows[p]] += _term(abs(C.data[p]), abs(weight[j]) + floor, term)
 
 
 @inlined
-def _term(entry: float, weight: float, factors: int) -> float:
-    term = entry * weight
-    return term * (term if factors == 4 else entry if factors == 3 else 1.0)
+def _term(entry: float, weight: float, kind: int) -> float:
+    plain = entry * weight
+    return plain * (plain if kind == SQUARED_TERM else entry if kind == SQUARED_ENTRY else 1.0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.arrays import Csr, Vector
+from dualdecomp.blocks import by_column
 from dualdecomp.blocks.budget import solve_budgets
 from dualdecomp.blocks.by_column import charge, tally, tally_magnitudes
 from dualdecomp.blocks.chain import Scratch, solve_chains
@@ -81,9 +82,9 @@ class Dual:
         self.work += self.layout.work + work
         return Evaluation(self.summed(self._activities.sum(axis=0)), value, miss)
 
-    def _magnitudes(self, weight: Vector, factors: int, floor: float = 0.0) -> Vector:
+    def _magnitudes(self, weight: Vector, term: int, floor: float = 0.0) -> Vector:
         """Return the priced rows' sums in `tally_magnitudes`."""
-        terms = self.layout.C, weight, factors, floor
+        terms = self.layout.C, weight, term, floor
 
         def add_up(first: int, stop: int) -> None:
             for k, piece in enumerate(self.layout.pieces[first:stop], first):
@@ -97,14 +98,14 @@ class Dual:
         x = self.columns.x
         # A row whose terms all vanish is measured against what columns usually hold.
         usual = 0.03 * sum(run_slices(lambda part: np.abs(part).sum(), x)) / max(x.size, 1)
-        return np.sqrt(self._magnitudes(x, factors=4, floor=usual + 1e-100))
+        return np.sqrt(self._magnitudes(x, by_column.SQUARED_TERM, floor=usual + 1e-100))
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
 
     def curvatures(self, softness: Vector) -> Vector:
         """Return the diagonal of C diag(softness) Cᵀ, the dual's Hessian away from all bounds."""
-        diagonal = self._magnitudes(softness, factors=3)
+        diagonal = self._magnitudes(softness, by_column.SQUARED_ENTRY)
         diagonal[diagonal == 0] = 1.0  # an empty row
         return diagonal
 
@@ -117,7 +118,8 @@ class Dual:
         softness = self.local_softness()
         unit, through = 1 / np.sqrt(self.curvatures(softness)), np.zeros(softness.size)
         add_product(Csr(layout.C.indptr, layout.C.rows, np.abs(layout.C.data)), unit, through)
-        metric = np.maximum(self._magnitudes(softness * through, factors=2) / unit, unit**-2)
+        row_sums = self._magnitudes(softness * through, by_column.PLAIN_TERM)
+        metric = np.maximum(row_sums / unit, unit**-2)
         layout.metric = metric if is_constant else None
         return metric
 

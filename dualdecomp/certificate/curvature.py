@@ -25,6 +25,7 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     """Return m with H - diag(m) positive semidefinite, in spite of rounding.
 
     Where H is singular, m may be slightly negative. Raises `ModelError` if H is clearly indefinite.
+    The result may be H's own array, so it must not be written to.
     """
     n, rows = H.shape[0], unsigned(H)
     if H.nnz == 0:

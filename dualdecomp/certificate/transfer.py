@@ -133,7 +133,8 @@ def _choose_pivots(
 ) -> int:
     """Pair fragile columns with rows whose other columns are sturdy, or were paired before.
 
-    The sweeps go to and fro, and overwrite `rows`.
+    The sweeps go to and fro between `first` and `last`. Each packs the rows that it keeps for the
+    next towards the end of `rows` at which it began.
     """
     count, first, last = 0, 0, rows.size - 1
     for sweep in range(_SWEEPS):

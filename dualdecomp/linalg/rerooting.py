@@ -1,7 +1,7 @@
 """Root an elimination tree in its middle, so that a long path becomes two that run side by side.
 
 Minimum degree eats a chain of periods from one end. The cliques along that path can as well be
-eliminated from the other end, with no more fill (Liu, 1988).
+eliminated from the other end, with no more fill among them (Liu, 1988).
 """
 
 import numpy as np
@@ -11,6 +11,7 @@ from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 
 _SHORTEST = 500  # nodes of a path that is worth a second thread
+_MOST_GROWTH = 0.1
 
 
 def from_both_ends(
@@ -21,9 +22,15 @@ def from_both_ends(
     on_path = size[:body] > body // 2
     if (path := where(on_path)).size < _SHORTEST:
         return None
-    arrival = np.empty_like(path)
-    _find_arrivals(*graph, order, position, parent, path, np.empty(body, np.int32), arrival)
+    nodes = np.concatenate([order[path], order[body:]])
+    arrivals, joins = np.empty_like(nodes), np.full(order.size + 1, path.size, np.int32)
+    _find_arrivals(*graph, nodes, position, parent, path, joins, arrivals)
+    arrival, of_tail = arrivals[: path.size], arrivals[path.size :]
     if 2 * np.count_nonzero(arrival == 0) > path.size:  # it is mostly one clique
+        return None
+    # A node of the tail that met only the path's far end would now be carried back to the middle.
+    entries = (np.arange(1, path.size + 1) - arrival).sum() + (path.size - of_tail).sum()
+    if of_tail.sum(where=of_tail < path.size) > _MOST_GROWTH * entries:
         return None
     backwards = path[np.lexsort((weak[order[path]], -arrival))]
     return np.concatenate([order[:body][~on_path], order[backwards], order[body:]])
@@ -33,23 +40,21 @@ def from_both_ends(
 def _find_arrivals(
     indptr: Unsigned,
     indices: Unsigned,
-    order: Index,
+    nodes: Index,
     position: Index,
     parent: Index,
     path: Index,
     joins: Index,
     arrival: Index,
 ) -> None:
-    """Find where each node of the path first is in a clique of it: where a neighbour `joins` it."""
+    """Find the first of the path's cliques that holds each node: where a neighbour `joins` it."""
     k = path.size - 1
     for j in range(path[k], -1, -1):
         if k >= 0 and path[k] == j:
             joins[j], k = k, k - 1
         else:
-            joins[j] = joins[parent[j]] if parent[j] <= path[-1] else path.size
-    for k in range(path.size):
-        node, first = order[path[k]], k
-        for p in range(indptr[node], indptr[node + 1]):
-            if position[indices[p]] < path[k]:
-                first = min(first, joins[position[indices[p]]])
-        arrival[k] = first
+            joins[j] = joins[parent[j]]
+    for k in range(nodes.size):
+        arrival[k] = joins[position[nodes[k]]]
+        for p in range(indptr[nodes[k]], indptr[nodes[k] + 1]):
+            arrival[k] = min(arrival[k], joins[position[indices[p]]])

@@ -74,7 +74,8 @@ class WorkingSet:
         def least_clear(held: Index) -> Index:
             if held.size <= doubts:
                 return held
-            return held.take(self._clarity[held].argpartition(doubts)[:doubts])
+            order: NDArray[np.intp] = self._clarity[held].argpartition(doubts)
+            return held[order[:doubts]]
 
         def among(first: int, stop: int) -> Index:
             return least_clear(first + where(self._side[first:stop] != 0))

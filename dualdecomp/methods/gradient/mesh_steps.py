@@ -21,7 +21,7 @@ from dualdecomp.runs import Runs
 from dualdecomp.threads import current_threads, run_beside, run_slices
 
 _NEGLIGIBLE = np.float32(1e-25)  # far from a disturbance, changes would be slow subnormal numbers
-_LOOKS = 400_000  # of about two nanoseconds each
+_LOOKS = 200_000  # about a millisecond
 
 
 class _Tiles(NamedTuple):
@@ -186,7 +186,8 @@ def _take_part(
     """Take the next tile that is left, in phases that alternate between columns and rows.
 
     A thread that waits long for a phase to end leaves, and those at work do the rest. So any number
-    of threads may come, and none of them holds up a busy machine.
+    of threads may come, and none of them holds up a busy machine. The result only keeps the
+    compiler from dropping the delay between looks.
     """
     restart, delay = False, 2.0
     for phase in range(1, taken.size):  # in phase 0, no column would change

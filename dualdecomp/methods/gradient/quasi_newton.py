@@ -48,7 +48,7 @@ class QuasiNewton(Ascent):
         _orient(origin, before.activity, dual.lower, dual.upper, self._diagonal, out)
         memory = self._moves, self._responses, self._pairs
         _apply_inverse(*memory, softness, direction, np.zeros((2, _MEMORY)))
-        direction = dual.common(np.where(softness, direction, -origin))
+        direction = dual.common(np.where(softness > 0, direction, -origin))
         if self._search(direction, side, limit):
             self._moves[self._pairs % _MEMORY] = self.prices - origin
             self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
@@ -128,11 +128,14 @@ def _along(
 
 @vector_kernel
 def _apply_inverse(
-    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector, zeros: Vector
+    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector, scratch: Vector
 ) -> None:
-    """Multiply `vector` by the learnt inverse Hessian, on the rows whose softness is not zero."""
+    """Multiply `vector` by the learnt inverse Hessian, on the rows whose softness is not zero.
+
+    The `scratch` must be zero.
+    """
     memory, size = moves.shape
-    weights, shares, scale = zeros[0], zeros[1], 0.0
+    weights, shares, scale = scratch[0], scratch[1], 0.0
     for age in range(min(pairs, memory)):
         k = (pairs - 1 - age) % memory
         bend, length, stiffness, along = 0.0, 0.0, 0.0, 0.0

@@ -68,9 +68,10 @@ class Newton:
         return taken
 
     def _error(self, here: Residuals) -> float:
-        """Newton steps aim far past `tol` since x is right only to the gap's root.
+        """Return the worst error, with the dual residual at a tenth if x and y step apart.
 
-        The dual residual needs less of that. It lingers where x and y take steps of unlike length.
+        Unlike step lengths make it linger. And we aim far past `tol` for the gap's sake alone, as x
+        is right only to its root.
         """
         primal, dual, gap = here.errors
         return max(primal, dual / 10 if self._model.has_two_steps else dual, gap)
