@@ -6,6 +6,7 @@ The momentum is dropped for a step when the gradient turns against it. The resta
 damping: the usual weight (k - 1)/(k + 2) took half as many steps again on most models.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from dualdecomp.threads import run_parts
 
 _OVERSTEP = 1.3  # full momentum is stable on a parabola for steps up to 4/3 of 1/L
 _STEPS_PER_MEASUREMENT = 4
-_MESH_STEPS = 48  # between measurements, which there cost as much as eight steps
+_FEWEST_ON_MESH, _MOST_ON_MESH = 16, 96  # steps between measurements, which cost a dozen steps
 _MESH_WORK = 2e8  # between looks at the clock
 _CALL_WORK = 20_000  # what a step costs when Python leads it
 
@@ -58,7 +59,7 @@ class Accelerated(Ascent):
             elif dual.is_plain:
                 taken += self._run_compiled(steps - taken, target, work)
             elif dual.layout.mesh and dual.form.ranks.size == 1:
-                taken += self._run_on_mesh(dual.layout.mesh, steps - taken)
+                taken += self._run_on_mesh(dual.layout.mesh, steps - taken, target)
             else:
                 for _ in range(min(steps - taken, _STEPS_PER_MEASUREMENT)):
                     self._step()
@@ -69,7 +70,7 @@ class Accelerated(Ascent):
 
     def _begin(self) -> None:
         self.evaluation, self.is_fresh = self.dual.evaluate(self.prices), False
-        self._state.stepped[:] = self.prices
+        self._state.stepped[:], self._steps = self.prices, 0
         self._set_metric(self.dual.safe_metric() / _OVERSTEP)
 
     def _set_metric(self, metric: Vector) -> None:
@@ -91,11 +92,13 @@ class Accelerated(Ascent):
         if self.dual.form.ranks.sum(sum(run_parts(take_step, rows, *given, size=4 * rows))) < 0:
             drop_momentum(self._state)
 
-    def _run_on_mesh(self, mesh: Mesh, steps: int) -> int:
+    def _run_on_mesh(self, mesh: Mesh, steps: int, target: float) -> int:
         """Take steps of which only the last leaves an evaluation."""
         dual = self.dual
         step_work = (dual.layout.work + 3 * self.prices.size) / 2
-        steps = min(steps, _MESH_STEPS, max(int(_MESH_WORK / step_work), 8))
+        wanted = min(max(self._steps_to(target), _FEWEST_ON_MESH), _MOST_ON_MESH)
+        steps = int(min(steps, wanted, 4 + _MESH_WORK / step_work))
+        self._steps += steps
         self._mesh_steps = self._mesh_steps or MeshSteps(dual, mesh, self._rows.step)
         try:
             self._mesh_steps.take(steps, *self._state, self.evaluation.activity)
@@ -103,6 +106,12 @@ class Accelerated(Ascent):
             self.evaluation = dual.evaluate(self.prices)
         dual.work += steps * step_work + _CALL_WORK
         return steps
+
+    def _steps_to(self, target: float) -> float:
+        """Guess the steps that are left, if the digits keep coming at their rate so far."""
+        if not 0 < target < self.error < 0.1:
+            return self._steps
+        return self._steps * math.log(target / self.error) / math.log(self.error)
 
     def _check_metric(self, move: Vector, response: Vector) -> None:
         """Shorten the steps, and restart, if the dual bent more than the metric allows."""
