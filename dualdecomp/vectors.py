@@ -21,12 +21,12 @@ def copied(vector: Vector) -> Vector:
 
 
 def plus_multiple(
-    vector: Vector, factor: float, other: Vector, out: Vector | None = None
+    vector: Vector, factor: Vector | float, other: Vector, out: Vector | None = None
 ) -> Vector:
     out = np.empty(vector.size) if out is None else out
     run_slices(_plus_multiple, vector, factor, other, out)
     return out
 
 
-def _plus_multiple(vector: Vector, factor: float, other: Vector, out: Vector) -> None:
+def _plus_multiple(vector: Vector, factor: Vector | float, other: Vector, out: Vector) -> None:
     np.add(vector, np.multiply(factor, other, out), out)

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Csr, Unsigned, Vector, unsigned
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form
-from dualdecomp.threads import row_parts, run_beside, run_parts, run_rows, run_slices
+from dualdecomp.threads import run_parts, run_rows, run_slices
 
 #: One for each pass. The later passes no longer heed entries this many times below the largest.
 _SPREADS = (np.inf, np.inf, 1e4, 1e4, 1.0)
@@ -32,13 +32,11 @@ class Saddle:
         self.scale = self._equilibrate(form)
         run_rows(_rescale, indptr, self.rows, self.scale)
         self.curvature *= self.scale[: self.columns] ** 2
-        self._parts = row_parts(indptr)
 
     def times(self, w: Vector) -> tuple[Vector, Vector]:
         """Return the product with w, and the sums of the magnitudes of its terms."""
         both = np.empty((2, self.nodes))
-        tasks = [partial(_multiply, *ends, self.rows, w, *both) for ends in self._parts]
-        run_beside(self.rows.data.size, *tasks)
+        run_rows(_multiply, self.rows.indptr, self.rows, w, *both)
         if self.shared.size:
             both[:, self.shared] = self.ranks.sum(both[:, self.shared].ravel()).reshape(2, -1)
         return both[0], both[1]

@@ -83,8 +83,7 @@ class System:
         return self._factor.solve(padded)[: right.size]
 
     def times(self, w: Vector) -> Vector:
-        product = self._saddle.times(w)[0]
-        run_slices(_add_multiple, product, self._diagonal, w)
+        product = plus_multiple(self._saddle.times(w)[0], self._diagonal, w)
         if self._cones:
             product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
         return product
@@ -113,8 +112,8 @@ class System:
             image = weigh(self.times(step))
             for earlier, its_image, its_square in steps:
                 overlap = np.divide(saddle.dot(image, its_image), its_square)
-                run_slices(_add_multiple, step, -overlap, earlier)
-                run_slices(_add_multiple, image, -overlap, its_image)
+                step = plus_multiple(step, -overlap, earlier)
+                image = plus_multiple(image, -overlap, its_image)
             steps.append((step, image, square := saddle.dot(image, image)))
             length = np.divide(saddle.dot(weigh(latest.residual), image), square)
             latest = judged(plus_multiple(latest.w, length, step))
@@ -129,7 +128,3 @@ class System:
 def _largest(values: Vector) -> float:
     largest = float(np.abs(values).max(initial=0.0))
     return largest if largest < np.inf else np.inf
-
-
-def _add_multiple(total: Vector, factor: Vector | float, values: Vector) -> None:
-    total += factor * values
