@@ -10,6 +10,8 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from queue import SimpleQueue
 from typing import Any
 
@@ -20,6 +22,9 @@ from dualdecomp.compiled import kernel
 
 _LOOKS = 200_000  # of about five nanoseconds each
 _GRACE = 1500  # more looks, in which the thread that counted lets go of the GIL
+_PATIENCE = 0.1  # seconds; Ctrl-C may have kept a helper from saying that it left
+
+_HELPED: ContextVar["_Job | None"] = ContextVar("helped", default=None)
 
 
 def available_cores() -> int:
@@ -42,6 +47,8 @@ def run_chunks(work: Callable[..., object], chunks: int, threads: int, *argument
     helpers = max(min(threads, available_cores()) - 1, 1)
     try:
         _pool(helpers).call(job, min(helpers, chunks - 1))
+        if outer := _HELPED.get():
+            outer.tell(job)
         job.work(0)
         job.take_part()
         job.wait()
@@ -52,9 +59,11 @@ def run_chunks(work: Callable[..., object], chunks: int, threads: int, *argument
 class _Job:
     def __init__(self, work: Callable[[int], object], chunks: int) -> None:
         self.work, self._left = work, deque(range(1, chunks))
+        self._context = copy_context()  # with the thread count and NumPy's `errstate`
         self._busy: list[threading.Lock] = []  # one for each helper that came
-        self._departures = np.zeros(1, np.int64)
         self._errors: list[BaseException] = []
+        self._news: SimpleQueue[_Job | None] = SimpleQueue()
+        self._told = np.zeros(1, np.int64)
 
     def take_part(self) -> None:
         while True:
@@ -65,22 +74,35 @@ class _Job:
             self.work(chunk)
 
     def help(self) -> None:
-        with (busy := threading.Lock()):
-            self._busy.append(busy)
-            try:
-                self.take_part()
-            except BaseException as error:
-                self._left.clear()
-                self._errors.append(error)
-        self._departures[0] += 1
+        """Take part from another thread. An error is raised there, and by `wait` too."""
+        context = self._context.copy()
+        context.run(_HELPED.set, self)
+        try:
+            with (busy := threading.Lock()):
+                self._busy.append(busy)
+                try:
+                    context.run(self.take_part)
+                except BaseException as error:
+                    self._left.clear()
+                    self._errors.append(error)
+                    raise
+        finally:
+            self.tell(None)
+
+    def tell(self, inner: "_Job | None") -> None:
+        """Say that a helper has begun a job of its own, or has left."""
+        self._news.put(inner)
+        self._told[0] += 1
 
     def wait(self) -> None:
-        for busy in self._busy:
-            seen = self._departures.item()
-            if busy.locked():
-                _watch(self._departures, seen)
-            with busy:
-                pass
+        """Wait for the helpers, and meanwhile help with the jobs that they begin."""
+        while any(busy.locked() for busy in self._busy):
+            seen = self._told.item()
+            if self._news.empty():
+                _watch(self._told, seen)
+            with suppress(Exception):  # an inner job's error comes back through its owner
+                if inner := self._news.get(timeout=_PATIENCE):
+                    inner.help()
         if self._errors:
             raise self._errors.pop()
 
@@ -115,9 +137,9 @@ class _Pool:
         self._calls[0] = number
 
     def _serve(self) -> None:
-        np.seterr(all="ignore")  # the caller's `errstate` does not reach this thread
         for job, number in iter(self._jobs.get, None):
-            job.help()
+            with suppress(BaseException):
+                job.help()
             _watch(self._calls, number)
         self._jobs.put(None)  # for the next helper
 

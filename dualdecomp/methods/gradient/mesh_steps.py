@@ -5,6 +5,7 @@ relative to how far the prices still move, and the next evaluation starts exact 
 √step for a price and √softness for a column, the matrix has norm near 1 and no diagonal is needed.
 """
 
+import time
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from dualdecomp.threads import current_threads, run_beside, run_slices
 
 _NEGLIGIBLE = np.float32(1e-25)  # far from a disturbance, changes would be slow subnormal numbers
 _LOOKS = 200_000  # about a millisecond
+_PAUSE = 2e-4  # seconds
 
 
 class _Tiles(NamedTuple):
@@ -75,8 +77,16 @@ class MeshSteps:
         taken, finished = np.zeros((2, 2 * steps), np.int64)
         agreements = np.zeros((steps, len(self._by_row.marks) - 1))
         shared = self._by_row, self._by_column, rows, columns, taken, finished, agreements
-        threads = min(current_threads(), agreements.shape[1])
-        run_chunks(lambda *_: _take_part(*shared), threads, threads)
+        tiles = agreements.shape[1]
+
+        def take_part(*_: int) -> None:
+            _take_part(*shared)
+            while finished[-1] < tiles:  # another thread has lost its core for a while
+                time.sleep(_PAUSE)
+                _take_part(*shared)
+
+        threads = min(current_threads(), tiles)
+        run_chunks(take_part, threads, threads)
         ahead = rows.stepped if _has_turned(agreements[-1]) else rows.prices
         run_slices(_apply, ahead, rows.stepped, rows.zero, self._per_price, unit, prices, stepped)
 
@@ -185,8 +195,8 @@ def _take_part(
 ) -> float:
     """Take the next tile that is left, in phases that alternate between columns and rows.
 
-    A thread that waits long for a phase to end leaves, and those at work do the rest. So any number
-    of threads may come, and none of them holds up a busy machine. The result only keeps the
+    A thread that waits long for a phase to end leaves, and those at work go on. So any number
+    of threads may come and go, and none of them holds up a busy machine. The result only keeps the
     compiler from dropping the delay between looks.
     """
     restart, delay = False, 2.0
