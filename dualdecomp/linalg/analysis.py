@@ -50,7 +50,8 @@ class Analysis:
         panels = np.diff(self.first).astype(np.int64) * self.height
         entries = int(panels.sum() + (self.branches.size - 1) * panels[self.branches[-1] :].sum())
         rows = int(self.height.sum(dtype=np.int64))
-        return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * self.graph.nodes
+        nodes = self.graph.nodes + 2 * self.leaves.size
+        return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * nodes
 
 
 def analyse_saddle(

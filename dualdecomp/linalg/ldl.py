@@ -7,24 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Mask, Unsigned, Vector
-from dualdecomp.linalg import leaves, panels
+from dualdecomp.arrays import Mask, Unsigned, Vector
+from dualdecomp.linalg import leaf_steps, panels
 from dualdecomp.linalg.analysis import Analysis
-from dualdecomp.linalg.layout import Layout
+from dualdecomp.linalg.layout import Foliage, Storage
 from dualdecomp.linalg.panels import Numbers, Span
 from dualdecomp.ranks import ALONE, Ranks
 from dualdecomp.sparse import pick, put
-from dualdecomp.threads import run_beside, run_parts, run_slices
-from dualdecomp.vectors import copied
+from dualdecomp.threads import run_beside, run_slices
 
 
 class _Part(NamedTuple):
     """A branch or the top, with all that one thread needs for it."""
 
     span: Span
+    nodes: slice  #: its own positions
+    values: slice  #: its own panels
     entries: slice  #: its own, among the layout's
+    copy: tuple[slice, slice]  #: its copy of the top, among the positions and among the values
     batched: Unsigned
     numbers: Numbers  #: with room of its own
+    foliage: Foliage | None
+    factor: Vector  #: the entry of L for each link of the foliage
 
 
 class Ldl:
@@ -36,116 +40,131 @@ class Ldl:
     """
 
     def __init__(
-        self, analysis: Analysis, layout: Layout, sign: Vector, ranks: Ranks = ALONE
+        self, analysis: Analysis, storage: Storage, sign: Vector, ranks: Ranks = ALONE
     ) -> None:
-        self._graph, self._layout, self._ranks = analysis.graph, layout, ranks
-        self._order, self._leaves = analysis.order, analysis.leaves.view(np.uint32)
-        self._shared, n = analysis.shared, analysis.order.size
-        #: Nodes at which the first rank alone adds what all ranks know.
-        self._repeated = self._order[n - (self._shared if ranks.rank else 0) :]
-        self._diagonal, self._mass = np.empty(sign.size), np.zeros(sign.size)
+        self._layout = layout = storage.layout
+        self._order, self._ranks, n = analysis.order, ranks, analysis.order.size
+        self._shared = analysis.shared
+        #: Positions at which the first rank alone adds what all ranks know.
+        self._repeated = slice(n - (self._shared if ranks.rank else 0), n)
 
         edges, end = analysis.branches.tolist(), analysis.height.size
         top, size = int(layout.first[edges[-1]]), int(layout.column_start[-1])
-        copies = len(edges) - 1
-        #: Where the top lies among the values and among the nodes. The branches' copies follow it.
-        self._top_values, self._top_nodes = range(layout.column_start[top], size), range(top, n)
-        values = np.empty(size + copies * len(self._top_values))
-        mass = np.empty(n + copies * len(self._top_nodes))
+        copies, top_nodes, top_values = (
+            len(edges) - 1,
+            n - top,
+            size - int(layout.column_start[top]),
+        )
+        values, mass = np.empty(size + copies * top_values), np.empty(n + copies * top_nodes)
+        self._diagonal, self._reciprocal = np.empty(mass.size), np.empty(sign.size)
         shared = values, sign[self._order], mass, np.zeros(n, np.bool_)
         strip = panels.STRIP * int(analysis.height.max(initial=0))
 
-        def part(begin: int, end: int, copy: int) -> _Part:
-            span = Span(begin, end, top, copy * len(self._top_values), copy * len(self._top_nodes))
-            own = layout.target.searchsorted(layout.column_start[layout.first[[begin, end]]])
+        def part(begin: int, end: int, copy: int, foliage: Foliage | None) -> _Part:
+            span = Span(begin, end, top, copy * top_values, copy * top_nodes)
+            nodes = layout.first[[begin, end]]
+            own = layout.column_start[nodes]
+            ranges = (
+                slice(*ends.tolist()) for ends in (nodes, own, layout.target.searchsorted(own))
+            )
+            of_top = (
+                slice(top + span.to_nodes, n + span.to_nodes),
+                slice(size - top_values + span.to_values, size + span.to_values),
+            )
             batched = (begin + layout.batched[begin:end].nonzero()[0]).astype(np.uint32)
             numbers = Numbers(*shared, np.empty(strip), np.empty(strip))
-            return _Part(span, slice(*own.tolist()), batched, numbers)
+            foliage = foliage if foliage and foliage.leaves.node.size else None
+            factor = np.empty(foliage.links.row.size if foliage else 0)
+            return _Part(span, *ranges, of_top, batched, numbers, foliage, factor)
 
-        self._branches = [part(*ends, copy) for copy, ends in enumerate(pairwise(edges), 1)]
-        self._top = part(edges[-1], end, 0)
+        self._branches = [
+            part(*ends, k + 1, storage.foliage[k]) for k, ends in enumerate(pairwise(edges))
+        ]
+        self._top = part(edges[-1], end, 0, None if copies else storage.foliage[0])
         tail = max(end - 1, 0)
         self._body = self._top.span._replace(end=tail)
         self._tail = self._top.span._replace(begin=tail)
 
     def factorise(self, entries: Vector, diagonal: Vector) -> None:
-        """Factorise the matrix with these entries in its pattern, plus a diagonal.
+        """Factorise the matrix with these entries in its pattern, plus a diagonal."""
+        layout, top, core_diagonal = self._layout, self._top, self._diagonal
+        values, mass = top.numbers.values, top.numbers.mass
 
-        The entries must stay as they are for as long as the factor is used.
-        """
-        layout, numbers, n = self._layout, self._top.numbers, self._order.size
-        self._matrix = Csr(*self._graph, entries)
-        self._diagonal[:] = diagonal
-        self._diagonal[self._repeated] = self._mass[:] = numbers.mass[n:] = 0.0
-        run_slices(np.ndarray.fill, numbers.values, 0.0)
-        if self._leaves.size:
-            leaves.eliminate(
-                self._matrix, self._leaves, layout.pairs, self._diagonal, self._mass, numbers.values
-            )
-        pick(self._mass, self._order, out=numbers.mass[:n])
-        core_diagonal = pick(self._diagonal, self._order)
+        def load(part: _Part) -> None:
+            self._gather(diagonal, part, core_diagonal)
+            for nodes, own in (part.nodes, part.values), part.copy:
+                mass[nodes] = values[own] = 0.0
+            if part.foliage:
+                given = part.span, entries, diagonal, self._reciprocal, part.factor
+                leaf_steps.eliminate(*part.foliage, *given, core_diagonal, mass, values)
 
         def eliminate(part: _Part, span: Span) -> None:
+            panels.assemble(layout, part.numbers, part.span, part.entries, entries, core_diagonal)
             panels.eliminate(layout, part.numbers, span)
             if part.batched.size:
                 panels.update_tail(layout, part.numbers, span, part.batched)
 
-        def assemble(part: _Part) -> None:
-            panels.assemble(layout, part.numbers, part.span, part.entries, entries, core_diagonal)
-
         def factorise_branch(part: _Part) -> None:
-            assemble(part)
+            load(part)
             eliminate(part, part.span)
 
+        load(top)
         self._on_branches(factorise_branch)
-        assemble(self._top)
-        self._add_copies(numbers.values, self._top_values)
-        self._add_copies(numbers.mass, self._top_nodes)
-        eliminate(self._top, self._body)
+        self._add_copies(values, top.values)
+        self._add_copies(mass, top.nodes)
+        self._add_copies(core_diagonal, top.nodes)
+        eliminate(top, self._body)
         if self._shared:
-            values, mass = numbers.values[: self._top_values.stop], numbers.mass[:n]
-            for part in values[-(self._shared**2) :], mass[-self._shared :]:
+            for part in values[top.values][-(self._shared**2) :], mass[top.nodes][-self._shared :]:
                 part[:] = self._ranks.sum(part)
-        panels.eliminate(layout, numbers, self._tail)
+        panels.eliminate(layout, top.numbers, self._tail)
 
     def repaired(self) -> Mask:
         """Tell which pivots the last factorisation replaced."""
-        repaired = np.zeros(self._graph.nodes, np.bool_)
+        repaired = np.zeros(self._reciprocal.size, np.bool_)
         repaired[self._order] = self._top.numbers.repaired
         return repaired
 
     def solve(self, right: Vector) -> Vector:
-        x, n = copied(right), self._order.size
-        x[self._repeated] = 0.0
-        if self._leaves.size:
-            leaves.forward(self._matrix, self._leaves, self._diagonal, x)
-        core = np.empty(self._top.numbers.mass.size)
-        core[n:] = 0.0
-        pick(x, self._order, out=core[:n])
+        x, core, top = np.empty(right.size), np.empty(self._diagonal.size), self._top
 
-        def sweep(kernel: Callable[..., None], part: _Part, span: Span | None = None) -> None:
-            kernel(self._layout, part.numbers.values, core, part.numbers.product, span or part.span)
+        def sweep(kernel: Callable[..., None], part: _Part, span: Span) -> None:
+            kernel(self._layout, part.numbers.values, core, part.numbers.product, span)
 
-        self._on_branches(partial(sweep, panels.forward))
-        self._add_copies(core, self._top_nodes)
-        sweep(panels.forward, self._top, self._body)
+        def load(part: _Part) -> None:
+            self._gather(right, part, core)
+            if part.foliage:
+                leaf_steps.forward(part.foliage.links, part.factor, part.span, right, core)
+
+        def forward(part: _Part) -> None:
+            load(part)
+            sweep(panels.forward, part, part.span)
+
+        def backward(part: _Part) -> None:
+            sweep(panels.backward, part, part.span)
+            put(core[part.nodes], self._order[part.nodes], x)
+            if part.foliage:
+                leaves, links, _ = part.foliage
+                leaf_steps.backward(leaves, links, part.factor, self._reciprocal, right, core, x)
+
+        load(top)
+        self._on_branches(forward)
+        self._add_copies(core, top.nodes)
+        sweep(panels.forward, top, self._body)
         if self._shared:
-            core[n - self._shared : n] = self._ranks.sum(core[n - self._shared : n])
-        sweep(panels.forward, self._top, self._tail)
-        sweep(panels.backward, self._top)
-        self._on_branches(partial(sweep, panels.backward))
-        put(core, self._order, x)
-        if self._leaves.size:
-            run_parts(
-                leaves.backward,
-                self._leaves.size,
-                self._matrix,
-                self._leaves,
-                self._diagonal,
-                x,
-                size=5 * self._leaves.size,
-            )
+            shared = core[top.nodes][-self._shared :]
+            shared[:] = self._ranks.sum(shared)
+        sweep(panels.forward, top, self._tail)
+        backward(top)
+        self._on_branches(backward)
         return x
+
+    def _gather(self, vector: Vector, part: _Part, core: Vector) -> None:
+        """Bring a part's entries into the order of elimination, and clear its copy of the top."""
+        core[part.copy[0]] = 0.0
+        pick(vector, self._order[part.nodes], out=core[part.nodes])
+        if part is self._top:
+            core[self._repeated] = 0.0
 
     def _on_branches(self, work: Callable[[_Part], None]) -> None:
         if self._branches:
@@ -153,9 +172,9 @@ class Ldl:
                 self._top.numbers.values.size, *[partial(work, part) for part in self._branches]
             )
 
-    def _add_copies(self, numbers: Vector, top: range) -> None:
+    def _add_copies(self, numbers: Vector, top: slice) -> None:
         if self._branches:
-            run_slices(_add_up, *numbers[top.start :].reshape(-1, len(top)))
+            run_slices(_add_up, *numbers[top.start :].reshape(-1, top.stop - top.start))
 
 
 def _add_up(total: Vector, *copies: Vector) -> None:

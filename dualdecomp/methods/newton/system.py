@@ -14,7 +14,7 @@ from dualdecomp.arrays import Mask, Vector
 from dualdecomp.form import Form
 from dualdecomp.linalg.analysis import analyse_saddle
 from dualdecomp.linalg.graph import Graph
-from dualdecomp.linalg.layout import Layout, lay_out
+from dualdecomp.linalg.layout import Storage, lay_out
 from dualdecomp.linalg.ldl import Ldl
 from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
@@ -56,14 +56,14 @@ class Pattern:
         self.analysis = analyse_saddle(graph, weak, saddle.shared, find_coupling)
 
     @functools.cached_property
-    def layout(self) -> Layout:
+    def storage(self) -> Storage:
         return lay_out(self.analysis)
 
 
 class System:
     def __init__(self, pattern: Pattern, cones: ConeRows) -> None:
         self._pattern, self._saddle, self._cones = pattern, pattern.saddle, cones
-        self._factor = Ldl(pattern.analysis, pattern.layout, pattern.sign, self._saddle.ranks)
+        self._factor = Ldl(pattern.analysis, pattern.storage, pattern.sign, self._saddle.ranks)
 
     def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
         """Factorise with the cones' present scaling."""
