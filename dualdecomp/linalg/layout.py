@@ -105,12 +105,12 @@ def lay_out(analysis: Analysis) -> Storage:
     def find_foliage(nodes: Index, copy: int) -> Foliage:
         lists = np.empty((5, MOST_NEIGHBOURS * nodes.size), np.uint32)
         own = Leaves(nodes.view(np.uint32), np.empty(nodes.size, np.uint32))
-        links, pairs = Links(*lists[:3]), Pairs(*lists[3:], np.empty(lists.shape[1], np.uint64))
+        pairs = Pairs(lists[3], lists[4], np.empty(lists.shape[1], np.uint64))
         top = int(first[analysis.branches[-1]])
         shift = copy * int(column_start[-1] - column_start[top])
-        given = graph, position, layout, top, shift, own, links, pairs
+        given = graph, position, layout, top, shift, own, Links(*lists[:3]), pairs
         linked, paired = _place_leaves(*given) if nodes.size else (0, 0)
-        return Foliage(own, Links(*lists[:3, :linked]), Pairs(*(part[:paired] for part in pairs)))
+        return Foliage(own, Links(*lists[:3, :linked]), Pairs._make(a[:paired] for a in pairs))
 
     places, entries, *foliage = run_beside(
         graph.indices.size,
@@ -203,7 +203,7 @@ def _place_updates(layout: Layout, write: bool) -> int:
             if owner[rows[r]] == later:
                 continue
             later = owner[rows[r]]
-            place = np.int64(0)
+            place = int(np.int64(0))
             for k in range(stop - r if write else 0):
                 place = _find_row(first, row_start, rows, later, rows[r + k], place)
                 places[count + k] = place
@@ -236,7 +236,7 @@ def _place_leaves(
             for other in range(earliest, link):
                 a, b = links.row[link], links.row[other]
                 column, row = min(a, b), max(a, b)
-                place = _find_row(first, row_start, rows, owner[column], row, np.int64(0))
+                place = _find_row(first, row_start, rows, owner[column], row, int(np.int64(0)))
                 pairs.target[pair] = column_start[column] + place + shift * (column >= top)
                 pairs.link[pair], pairs.entry[pair] = link, links.entry[other]
                 pair += 1

@@ -62,11 +62,9 @@ class Ldl:
 
         def part(begin: int, end: int, copy: int, foliage: Foliage | None) -> _Part:
             span = Span(begin, end, top, copy * top_values, copy * top_nodes)
-            nodes = layout.first[[begin, end]]
-            own = layout.column_start[nodes]
-            ranges = (
-                slice(*ends.tolist()) for ends in (nodes, own, layout.target.searchsorted(own))
-            )
+            nodes = slice(*layout.first[[begin, end]].tolist())
+            own = slice(*layout.column_start[[nodes.start, nodes.stop]].tolist())
+            entries = slice(*layout.target.searchsorted([own.start, own.stop]).tolist())
             of_top = (
                 slice(top + span.to_nodes, n + span.to_nodes),
                 slice(size - top_values + span.to_values, size + span.to_values),
@@ -75,7 +73,7 @@ class Ldl:
             numbers = Numbers(*shared, np.empty(strip), np.empty(strip))
             foliage = foliage if foliage and foliage.leaves.node.size else None
             factor = np.empty(foliage.links.row.size if foliage else 0)
-            return _Part(span, *ranges, of_top, batched, numbers, foliage, factor)
+            return _Part(span, nodes, own, entries, of_top, batched, numbers, foliage, factor)
 
         self._branches = [
             part(*ends, k + 1, storage.foliage[k]) for k, ends in enumerate(pairwise(edges))
@@ -95,8 +93,8 @@ class Ldl:
             for nodes, own in (part.nodes, part.values), part.copy:
                 mass[nodes] = values[own] = 0.0
             if part.foliage:
-                given = part.span, entries, diagonal, self._reciprocal, part.factor
-                leaf_steps.eliminate(*part.foliage, *given, core_diagonal, mass, values)
+                given = *part.foliage, part.span, entries, diagonal, self._reciprocal, part.factor
+                leaf_steps.eliminate(*given, core_diagonal, mass, values)
 
         def eliminate(part: _Part, span: Span) -> None:
             panels.assemble(layout, part.numbers, part.span, part.entries, entries, core_diagonal)
