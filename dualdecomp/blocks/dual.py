@@ -98,7 +98,7 @@ class Dual:
         x = self.columns.x
         # A row whose terms all vanish is measured against what columns usually hold.
         usual = 0.03 * sum(run_slices(lambda part: np.abs(part).sum(), x)) / max(x.size, 1)
-        return np.sqrt(self._magnitudes(x, by_column.SQUARED_TERM, floor=usual + 1e-100))
+        return entrywise(np.sqrt, self._magnitudes(x, by_column.SQUARED_TERM, usual + 1e-100))
 
     def has_spent(self, work: float) -> bool:
         return self.form.ranks.max(self.work) >= work
@@ -116,10 +116,11 @@ class Dual:
         if is_constant and layout.metric is not None and self.form.ranks.size == 1:
             return layout.metric
         softness = self.local_softness()
-        unit, through = 1 / np.sqrt(self.curvatures(softness)), np.zeros(softness.size)
-        add_product(Csr(layout.C.indptr, layout.C.rows, np.abs(layout.C.data)), unit, through)
-        row_sums = self._magnitudes(softness * through, by_column.PLAIN_TERM)
-        metric = np.maximum(row_sums / unit, unit**-2)
+        diagonal, through = self.curvatures(softness), np.zeros(softness.size)
+        unit, sizes = entrywise(np.sqrt, diagonal), entrywise(np.abs, layout.C.data)
+        add_product(Csr(*layout.C[:2], sizes), entrywise(np.reciprocal, unit), through)
+        row_sums = self._magnitudes(entrywise(np.multiply, softness, through), by_column.PLAIN_TERM)
+        metric = np.maximum(entrywise(np.multiply, row_sums, unit), diagonal)
         layout.metric = metric if is_constant else None
         return metric
 

@@ -172,8 +172,11 @@ def _side_by_side(
     form: Form, split: Split, height: Index, block_kind: Index, column_kind: Index
 ) -> tuple[Index, Chunk, Index]:
     """Order the columns by kind and then by the group that is solved together."""
-    group, group_kind = split.column_block, block_kind
-    if (apart := block_kind == _NONE).any():
+    group, group_kind, apart = split.column_block, block_kind, block_kind == _NONE
+    if apart.all() and not column_kind.any():  # each column is a parabola by itself
+        edges = np.arange(form.columns + 1, dtype=np.uint32)
+        return everything(form.columns), Chunk(edges, np.zeros_like(edges)), column_kind
+    if apart.any():
         alone = where(apart[group])
         shares_cost = Kind.COORDINATES in column_kind
         own = pick(cost_components(form), alone) if shares_cost else everything(alone.size)

@@ -6,6 +6,7 @@ from dualdecomp.arrays import HUGE, Csr, Mask, Vector
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
+from dualdecomp.threads import run_rows
 
 _SWEEPS = 8
 _SPAN = 1e7  # a length this large beside the others is a bound that is meant never to bind
@@ -34,7 +35,7 @@ def row_lengths(view: View, length: Vector) -> Vector:
     An empty row has no units. It gets just enough of the others' to forgive a rounded zero.
     """
     form, largest = view.form, np.empty(view.form.rows)
-    _largest_terms(view.matrices.G, length, largest)
+    run_rows(_largest_terms, form.G.indptr, view.matrices.G, length, largest)
     if not largest.all():
         others = max(largest.max(), length.max(initial=0.0))
         largest[largest == 0] = 1e-5 * min(others, 100.0)
@@ -83,14 +84,20 @@ def _inherit(G: Csr, most: float, length: Vector) -> None:
     for sweep in range(_SWEEPS):
         before = missing
         for k in range(rows if missing else 0):
-            i, largest = rows - 1 - k if sweep % 2 else k, 0.0
+            i, largest, is_wanted = rows - 1 - k if sweep % 2 else k, 0.0, False
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 if length[G.indices[p]] < np.inf:
                     largest = max(largest, abs(G.data[p]) * length[G.indices[p]])
+                else:
+                    is_wanted = True
+            if not (is_wanted and largest > 0):
+                continue
             for p in range(G.indptr[i], G.indptr[i + 1]):
-                if largest > 0 and length[G.indices[p]] == np.inf:
+                if length[G.indices[p]] == np.inf:
                     length[G.indices[p]] = min(largest / abs(G.data[p]), most)
                     missing -= 1
+            if not missing:
+                break
         if missing == before:
             break
     for j in range(length.size):
@@ -99,9 +106,9 @@ def _inherit(G: Csr, most: float, length: Vector) -> None:
 
 
 @kernel
-def _largest_terms(G: Csr, length: Vector, largest: Vector) -> None:
-    for i in range(largest.size):
+def _largest_terms(first: int, stop: int, G: Csr, length: Vector, largest: Vector) -> None:
+    for i in range(np.uint64(first), np.uint64(stop)):
         term = 0.0
-        for p in range(G.indptr[i], G.indptr[i + 1]):
+        for p in range(G.indptr[i], G.indptr[i + np.uint64(1)]):
             term = max(term, abs(G.data[p]) * length[G.indices[p]])
         largest[i] = term

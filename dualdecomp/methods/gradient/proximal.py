@@ -1,16 +1,13 @@
 """Lend curvature to the columns that have none: ½ρ(x - centre)², with a centre that follows x."""
 
-from functools import partial
-
 import numpy as np
 
 from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, unsigned
 from dualdecomp.blocks.dual import Dual
 from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.form import Form
-from dualdecomp.sparse import pick
 from dualdecomp.terms import Term, Terms
-from dualdecomp.threads import run_beside, run_slices
+from dualdecomp.threads import run_beside, run_rows, run_slices
 from dualdecomp.vectors import entrywise
 
 #: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
@@ -32,9 +29,8 @@ class Proximal:
     def __init__(self, dual: Dual, flat: Mask) -> None:
         form, order = dual.form, dual.layout.columns
         self._dual, self._q = dual, dual.q
-        reach = pick(_reach(form), order)
         self._reach, self._pull = run_beside(
-            form.columns, lambda: _typical(reach), lambda: _typical(_pull(dual))
+            form.columns, lambda: _typical(_reach(dual)), lambda: _typical(_pull(dual))
         )
         self._unit, self._curvature, self._centre, dual.q = np.empty((4, order.size))
 
@@ -101,23 +97,22 @@ def _pull(dual: Dual) -> Vector:
     return pull
 
 
-def _reach(form: Form) -> Vector:
+def _reach(dual: Dual) -> Vector:
     """Guess how far each column can move: across its box, or until it alone fills a row.
 
     One without a box, such as a peak, may also have to make up for all the others in the row.
     """
-    G, width = unsigned(form.G), entrywise(np.subtract, form.upper, form.lower)
-    limits = np.array([form.row_lower, form.row_upper])
+    form, layout, columns = dual.form, dual.layout, dual.columns
+    limits, room = np.array([form.row_lower, form.row_upper]), np.empty((2, form.rows))
     if form.shared.size:
         limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
-
-    def in_rows(first: int, stop: int) -> Vector:
-        _reach_in_rows(first, stop, G, limits[0], limits[1], width, reach := width.copy())
-        return reach
-
-    middle = int(form.G.indptr.searchsorted(form.G.nnz // 2))
-    halves = partial(in_rows, 0, middle), partial(in_rows, middle, form.rows)
-    return entrywise(lambda a, b, out: np.minimum(a, b, out=out), *run_beside(form.G.nnz, *halves))
+    width = entrywise(np.subtract, form.upper, form.lower)
+    run_rows(_find_room, form.G.indptr, unsigned(form.G), limits, width, room)
+    reach = entrywise(np.subtract, columns.upper, columns.lower)
+    boxed = reach < HUGE
+    for by_column, rows in (Csr(*layout.C[:3]), layout.priced), (layout.A, layout.local):
+        run_rows(_fill_room, by_column.indptr, by_column, room.take(rows, axis=1), boxed, reach)
+    return reach
 
 
 def _typical(sizes: Vector) -> Vector:
@@ -129,17 +124,24 @@ def _typical(sizes: Vector) -> Vector:
 
 
 @kernel
-def _reach_in_rows(
-    first: int, stop: int, G: Csr, lower: Vector, upper: Vector, width: Vector, reach: Vector
-) -> None:
+def _find_room(first: int, stop: int, G: Csr, limits: Vector, width: Vector, room: Vector) -> None:
+    """Find each row's room for a column without a box, and then for one with a box."""
     for i in range(first, stop):
-        limit = abs(lower[i]) if lower[i] > -np.inf else 0.0
-        limit = max(limit, abs(upper[i]) if upper[i] < np.inf else 0.0)
+        limit = abs(limits[0, i]) if limits[0, i] > -np.inf else 0.0
+        limit = max(limit, abs(limits[1, i]) if limits[1, i] < np.inf else 0.0)
         others = 0.0
         for p in range(G.indptr[i], G.indptr[i + 1]):
             if width[G.indices[p]] < HUGE:
                 others += abs(G.data[p]) * width[G.indices[p]]
-        for p in range(G.indptr[i], G.indptr[i + 1]):
-            j = G.indices[p]
-            if (room := limit if width[j] < HUGE else limit + others) > 0:
-                reach[j] = min(reach[j], room / abs(G.data[p]))
+        room[0, i], room[1, i] = limit + others, limit
+
+
+@kernel
+def _fill_room(
+    first: int, stop: int, by_column: Csr, room: Vector, boxed: Mask, reach: Vector
+) -> None:
+    for j in range(np.uint64(first), np.uint64(stop)):
+        for p in range(by_column.indptr[j], by_column.indptr[j + np.uint64(1)]):
+            own = room[1 if boxed[j] else 0, by_column.indices[p]]
+            if own > 0:
+                reach[j] = min(reach[j], own / abs(by_column.data[p]))
