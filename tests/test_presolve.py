@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dualdecomp.presolve import squares
+from dualdecomp.presolve import free_columns, squares
 from dualdecomp.presolve.pipeline import SMOOTH, Presolved
 from reference import make_form, objective, solve_with_clarabel
 
@@ -115,6 +115,38 @@ def test_a_shifted_square_gets_its_curvature_back():
     reduced = Presolved.start(form).apply(SMOOTH).form
     assert (reduced.H.toarray().tolist(), reduced.q.tolist()) == ([[2]], [-6])
     assert (reduced.rows, reduced.constant) == (0, 9)
+
+
+def reporting_form(seed, vectors=0):
+    """A QP, and free columns with linear costs that each report on the columns before them."""
+    rng, redraw = np.random.default_rng(seed), np.random.default_rng([seed, vectors])
+    n, reports = rng.integers(2, 6, 2)
+    G = np.tril(rng.normal(size=(reports + 1, n + reports)), n - 1)
+    G[0, :n], x = 1.0, redraw.normal(size=n + reports)
+    lower, upper = np.r_[x[:n] - 1, np.full(reports, -INF)], np.r_[x[:n] + 1, np.full(reports, INF)]
+    row_lower = np.r_[-INF, (G @ x)[1:]]
+    H, q = np.diag(np.arange(x.size) < n).astype(float), redraw.normal(size=x.size)
+    i, j = rng.permutation(reports + 1), rng.permutation(x.size)
+    limits = row_lower[i], (G @ x)[i], lower[j], upper[j]
+    return make_form(q[j], H[j][:, j], G[i][:, j], *limits), int(reports)
+
+
+@given(st.integers(0, 10**6))
+def test_a_chain_of_reporting_columns_goes_with_its_rows(seed):
+    form, reports = reporting_form(seed)
+    presolved = Presolved.start(form).apply([free_columns.find])
+    assert (presolved.form.rows, presolved.form.columns) == (1, form.columns - reports)
+    assert_optimal(form, solve_through(presolved))
+    other = reporting_form(seed, vectors=1)[0].changed(H=form.H, G=form.G)
+    assert_optimal(other, solve_through(presolved.renewed(other)))
+    assert presolved.renewed(form.changed(upper=np.minimum(form.upper, 1e3))) is None
+    assert presolved.renewed(form.changed(row_lower=form.row_lower - 1)) is None
+
+
+def test_free_columns_whose_costs_cancel_leave_no_cost():
+    form = make_form([0.1 * 3, 0.7 * 3, 0], np.diag([0, 0, 1]), [[0.1, 0.7, 1]], 1, 1)
+    reduced = Presolved.start(form).apply([free_columns.find]).form
+    assert (reduced.q[0], reduced.q[1]) == (0, pytest.approx(-3))
 
 
 def test_opposite_rows_become_one_range():

@@ -12,6 +12,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.presolve import (
     empty_shared_rows,
     fixed_columns,
+    free_columns,
     parallel_rows,
     piecewise,
     short_rows,
@@ -32,6 +33,7 @@ SMOOTH: tuple[Finder, ...] = (
     *TIDY,
     smooth_terms.find,
     substitution.find,
+    free_columns.find,
     parallel_rows.find,
     *TIDY,
     empty_shared_rows.find,

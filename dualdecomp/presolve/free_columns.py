@@ -1,0 +1,128 @@
+"""Drop an equality together with a free, linear column that occurs in no other row.
+
+Such a column only reports a value, as a total or the angle at the end of a line does. Its row
+would tie blocks together for nothing, and give Newton steps two pivots of next to zero.
+"""
+
+import numpy as np
+
+from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, dot, unsigned, where
+from dualdecomp.compiled import kernel
+from dualdecomp.form import Form, Point
+from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
+
+
+def find(form: Form) -> "FreeColumns | None":
+    free = _has_no_bound(form)
+    if not free.any():
+        return None
+    free &= row_lengths(form.H) == 0
+    if form.terms is not None:
+        free &= form.terms.kind == 0
+    if not (free.any() and (free & ((count := column_lengths(form.G)) == 1)).any()):
+        return None
+    equality = removable_rows(form) & (form.row_lower == form.row_upper)
+    columns, rows = np.empty((2, form.columns), np.int32)
+    found = _peel(unsigned(form.G), equality, free, count, np.zeros_like(count), columns, rows)
+    return FreeColumns(form, columns[:found].copy(), rows[:found].copy()) if found else None
+
+
+class FreeColumns:
+    name = "free columns dropped with their rows"
+
+    def __init__(self, form: Form, columns: Index, rows: Index) -> None:
+        """Each of the `columns` is in its own row, and else only in rows that come before it."""
+        self._free, self._equalities, self.count = columns, rows, rows.size
+        self.columns = where(positions(columns, form.columns) < 0)
+        self.rows = where(positions(rows, form.rows) < 0)
+        self._H = submatrix(form.H, self.columns, self.columns)
+        self._G = submatrix(form.G, self.rows, self.columns)
+        self._dropped = unsigned(submatrix(form.G, rows))
+        self._shared = shared_among(form, self.rows)
+
+    def reduce(self, form: Form) -> Form | None:
+        self._limit = pick(form.row_upper, self._equalities)
+        is_equality = self._limit == pick(form.row_lower, self._equalities)
+        if not (is_equality & _has_no_bound(form)[self._free]).all():
+            return None
+        q, self._y = form.q.copy(), np.empty(self.count)
+        _pass_on_costs(self._dropped, self._free, q, self._y)
+        return form.changed(
+            H=self._H,
+            q=pick(q, self.columns),
+            constant=form.constant - dot(self._y, self._limit),
+            G=self._G,
+            row_lower=pick(form.row_lower, self.rows),
+            row_upper=pick(form.row_upper, self.rows),
+            lower=pick(form.lower, self.columns),
+            upper=pick(form.upper, self.columns),
+            terms=form.terms and form.terms.select(self.columns),
+            shared=self._shared,
+        )
+
+    def restore(self, form: Form, point: Point) -> Point:
+        x, y = spread(point.x, self.columns, form.columns), spread(point.y, self.rows, form.rows)
+        _solve_for(self._dropped, self._free, self._limit, x)
+        y[self._equalities] = self._y
+        return Point(x, y, spread(point.z, self.columns, form.columns))
+
+
+def _has_no_bound(form: Form) -> Mask:
+    return np.asarray((form.lower == -np.inf) & (form.upper == np.inf))
+
+
+@kernel
+def _peel(
+    G: Csr, equality: Mask, free: Mask, count: Index, owner: Index, columns: Index, rows: Index
+) -> int:
+    """List the pairs. `owner` xors a column's rows, so it is the last one that is left."""
+    for i in range(equality.size):
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            owner[G.indices[p]] ^= i
+    queued = 0
+    for j in range(free.size):
+        if free[j] and count[j] == 1:
+            columns[queued] = j
+            queued += 1
+    found = done = 0
+    while done < queued:
+        j = columns[done]
+        done += 1
+        if count[j] == 1 and equality[owner[j]]:
+            i = owner[j]
+            columns[found], rows[found] = j, i
+            found += 1
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                other = G.indices[p]
+                count[other] -= 1
+                owner[other] ^= i
+                if free[other] and count[other] == 1:
+                    columns[queued] = other
+                    queued += 1
+    return found
+
+
+@kernel
+def _pass_on_costs(rows: Csr, columns: Index, q: Vector, y: Vector) -> None:
+    """Find the multiplier that cancels each column's cost, and charge it to the others."""
+    for k in range(columns.size):
+        for p in range(rows.indptr[k], rows.indptr[k + 1]):
+            if rows.indices[p] == columns[k]:
+                y[k] = -q[columns[k]] / rows.data[p]
+        for p in range(rows.indptr[k], rows.indptr[k + 1]):
+            j, charge = rows.indices[p], y[k] * rows.data[p]
+            # A free column that is left with a cost of mere rounding would look unbounded.
+            q[j] = q[j] + charge if abs(q[j] + charge) > 8 * EPSILON * abs(charge) else 0.0
+
+
+@kernel
+def _solve_for(rows: Csr, columns: Index, limit: Vector, x: Vector) -> None:
+    """The columns' entries of x must be zero."""
+    for k in range(columns.size - 1, -1, -1):
+        left, own = limit[k], 1.0
+        for p in range(rows.indptr[k], rows.indptr[k + 1]):
+            left -= rows.data[p] * x[rows.indices[p]]
+            if rows.indices[p] == columns[k]:
+                own = rows.data[p]
+        x[columns[k]] = left / own
