@@ -254,6 +254,24 @@ def test_ctrl_c_within_a_step_on_a_mesh_leaves_the_minimiser_at_the_prices(monke
     assert np.abs(x + form.q + form.G.T @ y).max() < 1e-12
 
 
+def test_a_thread_that_leaves_a_mesh_comes_back(monkeypatch):
+    def leave_at_first(*arguments):
+        calls.append(None)
+        return take_part(*arguments) if len(calls) % 2 == 0 else 0.0
+
+    def prices():
+        method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
+        method.advance(20, 1e-8)
+        return method.point().y
+
+    (form, _), take_part, calls = large_mesh(side=90), mesh_steps._take_part, []
+    layout = Layout(form, find_split(form))
+    expected = prices()
+    monkeypatch.setattr(mesh_steps, "_take_part", leave_at_first)
+    assert np.array_equal(prices(), expected)
+    assert calls
+
+
 def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     (form, best), points = large_mesh(), []
     for threads in (1, 3):

@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dualdecomp.arrays import canonical, unsigned
-from dualdecomp.linalg.analysis import analyse, analyse_saddle
+from dualdecomp.linalg.analysis import analyse
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import lay_out
 from dualdecomp.linalg.ldl import Ldl
+from dualdecomp.linalg.saddle import analyse_saddle
 from dualdecomp.runs import as_runs, multiply
 from dualdecomp.threads import using_threads
 
@@ -25,7 +26,7 @@ def saddle(G, H=None):
 
 def factorised(matrix, diagonal, weak=None, shared=()):
     weak = np.zeros(diagonal.size, bool) if weak is None else weak
-    analysis = analyse_saddle(graph_of(matrix), weak, np.array(shared, np.int32))
+    analysis = analyse_saddle(graph_of(matrix), diagonal, weak, np.array(shared, np.int32))
     factor = Ldl(analysis, lay_out(analysis), np.sign(diagonal))
     factor.factorise(matrix.data, diagonal)
     return factor
@@ -92,6 +93,16 @@ def test_rows_on_one_end_of_a_band_are_not_carried_to_its_middle(end, monkeypatc
     assert chosen < 1.1 * entries(analyse(graph))
 
 
+def test_a_wide_band_is_cut_into_panels_that_store_few_zeros():
+    n, width = 3000, 200
+    band = sp.diags_array([-1.0] * width, offsets=range(1, width + 1), shape=(n, n))
+    matrix = canonical(band + band.T + 3 * width * sp.eye_array(n))
+    analysis = analyse(graph_of(matrix))
+    assert entries(analysis) < 1.2 * n * width
+    assert analysis.height.size < n / 20
+    assert_solves(matrix, np.ones(n))
+
+
 def test_coupling_rows_go_last_and_cause_no_other_fill():
     blocks, size = 500, 30
     own = sp.kron(sp.eye_array(blocks), np.ones((1, size)))
@@ -108,7 +119,7 @@ def test_dense_blocks_under_coupling_rows_become_wide_panels():
     H = sp.block_diag([np.ones((size, size))] * blocks)
     matrix, sign = saddle(sp.kron(np.ones((1, blocks)), sp.eye_array(size)), H)
     analysis = analyse_saddle(
-        graph_of(matrix), sign < 0, np.arange(-size, 0, dtype=np.int32) + sign.size
+        graph_of(matrix), sign, sign < 0, np.arange(-size, 0, dtype=np.int32) + sign.size
     )
     assert analysis.height.size <= 3 * blocks
     assert_solves(matrix, sign)
@@ -121,6 +132,37 @@ def test_many_long_rows_are_ordered_among_themselves():
     matrix, sign = saddle(G[np.random.default_rng(0).permutation(rows)])
     assert entries(analyse(graph_of(matrix))) < 3.1 * rows * length
     assert_solves(matrix, sign)
+
+
+def test_equalities_wait_for_the_sources_that_a_separator_took(monkeypatch):
+    side, periods = 24, 30
+    path = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    lines = sp.vstack([sp.kron(path, sp.eye_array(side)), sp.kron(sp.eye_array(side), path)])
+    rng, sources = np.random.default_rng(0), sp.eye_array(side**2, format="csc")[:, ::5]
+    law = sp.diags_array(rng.uniform(1, 2, lines.shape[0])) @ lines.tocsc()[:, 1:]
+    grid = sp.block_array([[None, sp.eye_array(lines.shape[0]), law], [sources, lines.T, None]])
+    is_source = np.arange(grid.shape[1]) < sources.shape[1]
+    is_angle = np.arange(grid.shape[1]) >= grid.shape[1] - law.shape[1]
+    change = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(periods - 1, periods))
+    ramps = sp.kron(change, sp.eye_array(grid.shape[1], format="csr")[is_source])
+    matrix, sign = saddle(sp.vstack([sp.kron(sp.eye_array(periods), grid), ramps]))
+    weak, late = np.zeros((2, sign.size), bool)
+    late[: ramps.shape[1]], weak[: ramps.shape[1]] = np.tile([is_source, is_angle], periods)
+    weak[ramps.shape[1] : -ramps.shape[0]] = True
+    diagonal, x = np.where(weak, 1e-14, 1.0) * sign, np.cos(np.arange(sign.size))
+
+    def error():
+        no_shared = np.zeros(0, np.int32)
+        analysis = analyse_saddle(graph_of(matrix), sign, weak, no_shared, late.copy)
+        assert late[analysis.order[-sources.shape[1] :]].mean() > 0.9
+        factor = Ldl(analysis, lay_out(analysis), sign)
+        factor.factorise(matrix.data, diagonal)
+        return np.abs(factor.solve(matrix @ x + diagonal * x) - x).max()
+
+    assert error() < 1e-7
+    unchanged = "dualdecomp.linalg.saddle.put_off_equalities", lambda *given: given[-1].order
+    monkeypatch.setattr(*unchanged)
+    assert error() > 1e-4
 
 
 def test_a_dependent_row_is_repaired_and_the_system_still_solved():
@@ -149,7 +191,7 @@ def test_branches_give_the_same_bits_on_any_number_of_threads(shared):
     matrix, sign = saddle(sp.vstack([sp.block_diag(own), totals]))
     diagonal, x = sign * rng.uniform(0.1, 2, sign.size), np.cos(np.arange(sign.size))
     last = np.arange(sign.size - shared, sign.size, dtype=np.int32)
-    assert analyse_saddle(graph_of(matrix), sign < 0, last).branches.size > 4
+    assert analyse_saddle(graph_of(matrix), sign, sign < 0, last).branches.size > 4
     found = []
     for threads in (1, 3):
         with using_threads(threads):

@@ -1,6 +1,7 @@
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from linecache import getline
 
 import numpy as np
@@ -30,6 +31,27 @@ def test_nested_tasks_cover_each_item_once(threads):
         )
     assert (visits == 1).all()
     assert counts[0] == counts[1] == run_parts(visit, LARGE, 0)
+
+
+@pytest.mark.parametrize("error", [None, MemoryError, KeyboardInterrupt])
+def test_a_waiting_caller_helps_with_the_job_that_its_helper_begins(error):
+    begun, both, caller = threading.Event(), threading.Barrier(2, timeout=60), threading.get_ident()
+    seen = []
+
+    def meet():
+        both.wait()
+        seen.append((threading.get_ident() == caller, np.geterr()["under"]))
+        if error and threading.get_ident() == caller:
+            raise error
+
+    def nest():
+        begun.set()
+        with np.errstate(under="raise"):
+            run_beside(LARGE, meet, meet)
+
+    with using_threads(2), pytest.raises(error) if error else nullcontext():
+        run_beside(LARGE, lambda: begun.wait(60), nest)
+    assert sorted(seen) == [(False, "raise"), (True, "raise")]
 
 
 def test_an_error_on_a_helper_reaches_the_caller():

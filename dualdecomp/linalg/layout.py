@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import vector_helper, vector_kernel
-from dualdecomp.linalg.analysis import Analysis, inverse
+from dualdecomp.linalg.analysis import Analysis
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.leaves import MOST_NEIGHBOURS
+from dualdecomp.linalg.tree import inverse
 from dualdecomp.sparse import grouped, pick
 from dualdecomp.threads import run_beside
 

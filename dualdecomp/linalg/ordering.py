@@ -5,6 +5,7 @@ a coupling row. So it sees neither those rows nor the many leaves that hang on a
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Unsigned, where
@@ -45,20 +46,33 @@ def is_hub(graph: Graph) -> Mask:
 
 
 def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
-    """Order the hubs on the graph that is left among them once the nodes in `gone` have gone."""
+    """Order the hubs on the graph that is left among them once the nodes in `gone` have gone.
+
+    Hubs that touch the same parts then form a clique, so each such *team* counts as one node.
+    """
     by_degree = hubs[np.argsort(graph.degrees()[hubs], kind="stable")]
     if hubs.size <= _FEW_HUBS or not gone.any():
         return by_degree
     pattern = np.ones(graph.indices.size, np.bool_), *(a.view(np.int32) for a in graph[::-1])
-    rows = csr_array(pattern, shape=(graph.nodes, graph.nodes))[hubs]
-    members = where(gone)
-    membership = np.ones(members.size, np.bool_), (members, graph.components(gone)[members])
-    touches = rows @ csr_array(membership, shape=rows.shape[1:] * 2)
+    rows = csr_array(pattern, shape=(graph.nodes, graph.nodes))[by_degree]
+    touches = rows @ _membership(graph.components(gone))
+    checksum = touches @ np.random.default_rng(0).integers(1, 2**40, touches.shape[1])
+    checksum = np.where(np.diff(touches.indptr) > 0, checksum, -1 - by_degree)
+    _, leader, team = np.unique(checksum, return_index=True, return_inverse=True)
+    touches, teams = touches[leader], _membership(team)
     if np.square(np.bincount(touches.indices), dtype=float).sum() > _MOST_HUB_LINKS:
         return by_degree
-    links = csr_array(rows[:, hubs] + touches @ touches.T)
+    links = csr_array(teams.T @ rows[:, by_degree] @ teams + touches @ touches.T)
     left = Graph(links.indptr.astype(np.uint32), links.indices.astype(np.uint32))
-    return hubs[fill_reducing_order(left, np.zeros(hubs.size, np.bool_), hubs[:0])[0]]
+    order, _ = fill_reducing_order(left, np.zeros(leader.size, np.bool_), hubs[:0])
+    return by_degree[np.argsort(np.argsort(order)[team], kind="stable")]
+
+
+def _membership(label: NDArray[np.integer]) -> csr_array:
+    """Return the matrix that maps each item to its label. A negative one stands for none."""
+    members = where(label >= 0)
+    entries = np.ones(members.size, np.bool_), (members, label[members])
+    return csr_array(entries, shape=(label.size, label.max() + 1))
 
 
 @vector_kernel

@@ -10,14 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from dualdecomp.arrays import Mask, Vector
+from dualdecomp.arrays import Mask, Vector, where
 from dualdecomp.form import Form
-from dualdecomp.linalg.analysis import analyse_saddle
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import Storage, lay_out
 from dualdecomp.linalg.ldl import Ldl
+from dualdecomp.linalg.leaves import MOST_NEIGHBOURS
+from dualdecomp.linalg.saddle import analyse_saddle
 from dualdecomp.methods.newton.cones import ConeRows
 from dualdecomp.methods.newton.matrix import Saddle
+from dualdecomp.sparse import row_lengths, submatrix
 from dualdecomp.structure.split import COUPLING, find_split
 from dualdecomp.threads import run_slices
 from dualdecomp.vectors import entrywise, plus_multiple
@@ -42,22 +44,35 @@ class Pattern:
         graph = Graph(*saddle.rows[:2])
         if cones:
             plain = saddle.as_sparse().tocoo()
-            where = tuple(map(np.concatenate, zip(plain.coords, *cones.pattern(), strict=True)))
-            whole = coo_array((np.arange(where[0].size), where), (self.sign.size,) * 2).tocsr()
+            places = tuple(map(np.concatenate, zip(plain.coords, *cones.pattern(), strict=True)))
+            whole = coo_array((np.arange(places[0].size), places), (self.sign.size,) * 2).tocsr()
             graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
             self.origin = whole.data  #: of each entry, among those of the saddle and the cones
             weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
-
-        def find_coupling() -> Mask | None:
-            split, nodes = find_split(form), np.zeros(graph.nodes, np.bool_)
-            nodes[saddle.columns : saddle.nodes] = split.row_block == COUPLING
-            return nodes if split.blocks > 1 and 0 < 4 * nodes.sum() < nodes.size else None
-
-        self.analysis = analyse_saddle(graph, weak, saddle.shared, find_coupling)
+        separator = functools.partial(_find_separator, form, graph.nodes)
+        self.analysis = analyse_saddle(graph, self.sign, weak, saddle.shared, separator)
 
     @functools.cached_property
     def storage(self) -> Storage:
         return lay_out(self.analysis)
+
+
+def _find_separator(form: Form, nodes: int) -> Mask | None:
+    """Mark the coupling rows, or the columns of the short ones if those rows share columns.
+
+    One ramp limit shares a column with the next, so a period meets half as many columns as rows.
+    """
+    split, marked = find_split(form), np.zeros(nodes, np.bool_)
+    coupling = split.row_block == COUPLING
+    short = coupling & (row_lengths(form.G) <= MOST_NEIGHBOURS)
+    entries = submatrix(form.G, where(short)).indices
+    marked[entries] = True
+    if 4 * marked.sum() <= 3 * entries.size:
+        coupling &= ~short
+    else:
+        marked[:] = False
+    marked[form.columns : form.columns + form.rows] = coupling
+    return marked if split.blocks > 1 and 0 < 4 * marked.sum() < nodes else None
 
 
 class System:
