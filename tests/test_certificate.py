@@ -550,3 +550,8 @@ def test_the_users_rows_are_proved_through_rounded_definitions():
             assert not wanted or 1 - 1e-7 <= Fraction(a) * u - Fraction(b) * v <= 1
         assert assess(form, [0.1, 0.3, 7]).certificate.feasible
         assert assess(form, [0.1, 0.3, 7]).objective == pytest.approx(0.3 * b - 0.1 * a)
+
+
+def test_a_row_that_overflows_at_no_cost_is_not_optimal():
+    form = make_form([0, 0, 0], np.diag([0, 0, 1]), [[4, -4, 1]], 0, 0)
+    assert certifier(form).assess(point_of(form, [1e308, 1e308, 0])).error == inf

@@ -143,6 +143,15 @@ def test_a_chain_of_reporting_columns_goes_with_its_rows(seed):
     assert presolved.renewed(form.changed(row_lower=form.row_lower - 1)) is None
 
 
+@pytest.mark.parametrize("growth", [0.5, 1.5])
+def test_a_recurrence_is_not_solved_far_in_its_unstable_direction(growth):
+    steps = 3000
+    states = sp.diags_array([-growth, 1.0], offsets=[0, 1], shape=(steps, steps + 1))
+    G, is_input = sp.hstack([sp.eye_array(steps), states]), np.arange(2 * steps + 1) < steps
+    form = make_form(-1.0 * is_input, sp.diags_array(1.0 * is_input), G, 0, 0)
+    assert_optimal(form, solve_through(Presolved.start(form).apply([free_columns.find])))
+
+
 def test_free_columns_whose_costs_cancel_leave_no_cost():
     form = make_form([0.1 * 3, 0.7 * 3, 0], np.diag([0, 0, 1]), [[0.1, 0.7, 1]], 1, 1)
     reduced = Presolved.start(form).apply([free_columns.find]).form

@@ -12,6 +12,8 @@ from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import removable_rows, shared_among, spread
 from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
 
+_MOST_GAIN = 1e6  # solving an unstable recurrence from its wrong end would overflow
+
 
 def find(form: Form) -> "FreeColumns | None":
     free = _has_no_bound(form)
@@ -24,7 +26,8 @@ def find(form: Form) -> "FreeColumns | None":
         return None
     equality = removable_rows(form) & (form.row_lower == form.row_upper)
     columns, rows = np.empty((2, form.columns), np.int32)
-    found = _peel(unsigned(form.G), equality, free, count, np.zeros_like(count), columns, rows)
+    room = np.zeros_like(count), np.ones(form.columns)
+    found = _peel(unsigned(form.G), equality, free, count, *room, columns, rows)
     return FreeColumns(form, columns[:found].copy(), rows[:found].copy()) if found else None
 
 
@@ -74,9 +77,19 @@ def _has_no_bound(form: Form) -> Mask:
 
 @kernel
 def _peel(
-    G: Csr, equality: Mask, free: Mask, count: Index, owner: Index, columns: Index, rows: Index
+    G: Csr,
+    equality: Mask,
+    free: Mask,
+    count: Index,
+    owner: Index,
+    gain: Vector,
+    columns: Index,
+    rows: Index,
 ) -> int:
-    """List the pairs. `owner` xors a column's rows, so it is the last one that is left."""
+    """List the pairs. `owner` xors a column's rows, so it is the last one that is left.
+
+    `gain` bounds how far a column moves those that are dropped, for each unit of its own.
+    """
     for i in range(equality.size):
         for p in range(G.indptr[i], G.indptr[i + 1]):
             owner[G.indices[p]] ^= i
@@ -89,14 +102,18 @@ def _peel(
     while done < queued:
         j = columns[done]
         done += 1
-        if count[j] == 1 and equality[owner[j]]:
-            i = owner[j]
+        if count[j] == 1 and equality[owner[j]] and gain[j] <= _MOST_GAIN:
+            i, share = owner[j], 0.0
+            for p in range(G.indptr[i], G.indptr[i + 1]):
+                if G.indices[p] == j:
+                    share = gain[j] / abs(G.data[p])
             columns[found], rows[found] = j, i
             found += 1
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 other = G.indices[p]
                 count[other] -= 1
                 owner[other] ^= i
+                gain[other] += share * abs(G.data[p])
                 if free[other] and count[other] == 1:
                     columns[queued] = other
                     queued += 1
