@@ -68,7 +68,8 @@ class Equations:
         """
         model, here = self._model, self._here
         right = entrywise(np.multiply, here.nodes, -aim.share)
-        sides.subtract_pull(model.sides, here.at.sides, here.sides, aim.share, aim.excess, right)
+        pull = here.at.sides, here.sides, aim.share, aim.excess
+        sides.onto_nodes(sides.subtract_pull, model.sides, *pull, right)
         right[model.inequalities] *= self._give
         right[model.cones.nodes] += aim.offset
         dw = self._system.solve(right) if known is None else known

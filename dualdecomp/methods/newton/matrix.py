@@ -59,7 +59,7 @@ class Saddle:
         for spread in _SPREADS:
             self._balance_rows(form, scale, spread)
             largest, smallest = self._extremes(0, self.columns, scale)
-            _balance(largest, smallest, spread, scale[: self.columns])
+            run_slices(_balance, largest, smallest, spread, scale[: self.columns])
         curved = self.curvature.nonzero()[0]
         stiffness = np.log(abs(self.curvature[curved])) / 2 + np.log(scale[curved])
         total, count = self.ranks.sum(np.array([stiffness.sum(), curved.size]))
@@ -78,7 +78,7 @@ class Saddle:
             rows, start = slice(form.linear_rows, None), form.cones.start
             for extreme, pick in (largest, np.maximum), (smallest, np.minimum):
                 extreme[rows] = pick.reduceat(extreme[rows], start[:-1]).repeat(np.diff(start))
-        _balance(largest, smallest, spread, scale[self.columns :])
+        run_slices(_balance, largest, smallest, spread, scale[self.columns :])
 
     def _extremes(self, first: int, stop: int, scale: Vector) -> tuple[Vector, Vector]:
         """Return the largest and smallest entries of G at these nodes, scaled from the far side."""

@@ -9,7 +9,7 @@ import numpy as np
 from dualdecomp.arrays import EPSILON, Vector, dot
 from dualdecomp.compiled import kernel, vector_kernel
 from dualdecomp.methods.newton.model import Iterate, Model, Units
-from dualdecomp.methods.newton.sides import add_multipliers, find_residuals
+from dualdecomp.methods.newton.sides import add_multipliers, find_residuals, onto_nodes
 from dualdecomp.threads import run_slices
 
 # Terms that all vanish at the optimum are measured against a share of something else.
@@ -35,7 +35,7 @@ class Residuals:
         self.at, n, w, ranks = at, model.columns, at.w, model.ranks
         #: The multiplier of each node's limits, and its rate of change with the node's value.
         self.multiplier, self.stiffness = np.zeros(w.size), np.zeros(w.size)
-        add_multipliers(model.sides, at.sides, self.multiplier, self.stiffness)
+        onto_nodes(add_multipliers, model.sides, at.sides, self.multiplier, self.stiffness)
         w[model.inequalities] = self.multiplier[model.inequalities]
         value, self.size = model.saddle.times(w)
         #: The Lagrangian's gradient, and then the residuals of equalities and of cone rows.

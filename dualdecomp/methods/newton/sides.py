@@ -3,12 +3,14 @@
 A *side* says sign·v + s = limit with s ≥ 0, where v is the value of a column or of a row.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualdecomp.arrays import EPSILON, Mask, Unsigned, Vector
 from dualdecomp.compiled import kernel, vector_kernel
+from dualdecomp.threads import run_parts, threads_for
 
 
 class Sides(NamedTuple):
@@ -33,10 +35,27 @@ def find_sides(lower: Vector, upper: Vector, open_: Mask, counted: Vector) -> Si
     return Sides(node.astype(np.uint32), sign, limit, counted[node])
 
 
+def onto_nodes(work: Callable[..., None], sides: Sides, *arguments: Any) -> None:
+    """Share out a pass that adds to the sides' nodes. Only sides of one sign run at once."""
+    size = sides.node.size
+    if threads_for(3 * size) == 1:
+        work(0, size, sides, *arguments)
+        return
+
+    def run_from(first: int, stop: int, start: int) -> None:
+        work(start + first, start + stop, sides, *arguments)
+
+    below = int(sides.sign.searchsorted(0.0))
+    for start, count in (0, below), (below, size - below):
+        run_parts(run_from, count, start, size=3 * count)
+
+
 @kernel
-def add_multipliers(sides: Sides, at: Pairs, multiplier: Vector, stiffness: Vector) -> None:
+def add_multipliers(
+    first: int, stop: int, sides: Sides, at: Pairs, multiplier: Vector, stiffness: Vector
+) -> None:
     """Add up each node's signed z, and its z/s."""
-    for k in range(sides.node.size):
+    for k in range(np.uint64(first), np.uint64(stop)):
         multiplier[sides.node[k]] += sides.sign[k] * at.z[k]
         stiffness[sides.node[k]] += at.z[k] / at.s[k]
 
@@ -70,10 +89,17 @@ def find_residuals(
 
 @kernel
 def subtract_pull(
-    sides: Sides, at: Pairs, residual: Vector, share: float, excess: Vector, right: Vector
+    first: int,
+    stop: int,
+    sides: Sides,
+    at: Pairs,
+    residual: Vector,
+    share: float,
+    excess: Vector,
+    right: Vector,
 ) -> None:
     """Subtract the change in each node's multiplier that comes with no change in its value."""
-    for k in range(residual.size):
+    for k in range(np.uint64(first), np.uint64(stop)):
         pull = (share * residual[k] * at.z[k] - excess[k]) / at.s[k]
         right[sides.node[k]] -= sides.sign[k] * pull
 
@@ -111,7 +137,7 @@ def gap_after(counted: Vector, at: Pairs, step: Pairs, primal: float, dual: floa
 
 @vector_kernel
 def aim_at(
-    at: Pairs, step: Pairs, trust: float, target: float, far_s: float, far_z: float, excess: Vector
+    excess: Vector, at: Pairs, step: Pairs, trust: float, target: float, far_s: float, far_z: float
 ) -> None:
     """Add a predicted step's second-order term, and take off a target that fades when far out."""
     for k in range(excess.size):
@@ -121,7 +147,7 @@ def aim_at(
 
 @vector_kernel
 def pull_in(
-    at: Pairs, step: Pairs, primal: float, dual: float, target: float, excess: Vector
+    excess: Vector, at: Pairs, step: Pairs, primal: float, dual: float, target: float
 ) -> None:
     """Add what a step would leave of each product beyond a factor of ten around the target."""
     for k in range(excess.size):

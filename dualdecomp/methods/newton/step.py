@@ -11,6 +11,8 @@ from dualdecomp.methods.newton.residuals import Residuals
 from dualdecomp.methods.newton.sides import Pairs
 from dualdecomp.methods.newton.start import first_iterate
 from dualdecomp.methods.newton.system import Pattern, System
+from dualdecomp.threads import run_slices
+from dualdecomp.vectors import copied, entrywise
 
 _LEVELS = range(-19, -4)  # powers of ten in the rows' regularisation, relative to the data
 _FIRST_LEVEL = -9
@@ -83,7 +85,7 @@ class Stepper:
         if self._embedding:
             return self._embedding.direction(here, equations, self._careful)
         model, at = self._model, here.at
-        aim = Aim(at.sides.s * at.sides.z, at.cones.s, 1.0)
+        aim = Aim(entrywise(np.multiply, *at.sides), at.cones.s, 1.0)
         affine = equations.solve(aim, 100.0 if self._careful else None)
         if not model.degree:
             return affine
@@ -94,7 +96,7 @@ class Stepper:
         target = centring * here.gap / model.degree
         trust = min(3 * min(primal, dual), 1.0)  # a step that is cut short predicts little
         far = _FAR * here.units.primal, _FAR * here.units.dual
-        sides.aim_at(at.sides, affine.step.sides, trust, target, *far, aim.excess)
+        run_slices(sides.aim_at, aim.excess, at.sides, affine.step.sides, trust, target, *far)
         # Residuals that fell faster than the gap would drive the iterates off along a free ray.
         aim = aim._replace(share=1 - min(centring, 0.05))
         return self._lengthen(here, equations, aim, target)
@@ -110,8 +112,8 @@ class Stepper:
             if min(primal, dual) > 0.7:
                 break
             longer = min(1.3 * primal + 0.15, 1.0), min(1.3 * dual + 0.15, 1.0)
-            excess = best.aim.excess.copy()
-            sides.pull_in(here.at.sides, best.step.sides, *longer, target, excess)
+            excess = copied(best.aim.excess)
+            run_slices(sides.pull_in, excess, here.at.sides, best.step.sides, *longer, target)
             trial = equations.solve(aim._replace(excess=excess), slack)
             if not min(trial.primal, 1.0) * min(trial.dual, 1.0) > 1.01 * primal * dual:
                 break
