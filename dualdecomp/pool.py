@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,7 @@ class _Job:
             seen = self._told.item()
             if self._news.empty():
                 _watch(self._told, seen)
-            with suppress(Exception):  # an inner job's error comes back through its owner
+            with suppress(Empty):
                 if inner := self._news.get(timeout=_PATIENCE):
                     inner.help()
         if self._errors:

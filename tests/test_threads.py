@@ -3,6 +3,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from linecache import getline
+from queue import SimpleQueue
 
 import numpy as np
 import pytest
@@ -52,6 +53,23 @@ def test_a_waiting_caller_helps_with_the_job_that_its_helper_begins(error):
     with using_threads(2), pytest.raises(error) if error else nullcontext():
         run_beside(LARGE, lambda: begun.wait(60), nest)
     assert sorted(seen) == [(False, "raise"), (True, "raise")]
+
+
+def test_an_error_from_a_signal_handler_ends_the_wait_for_a_helper(monkeypatch):
+    class Alarmed(SimpleQueue):
+        def get(self, timeout):
+            alarmed.set()
+            raise TimeoutError
+
+    def work(first, stop):
+        both.wait()
+        assert first == 0 or alarmed.wait(60)
+
+    both, alarmed = threading.Barrier(2, timeout=60), threading.Event()
+    run_chunks(lambda first, stop: None, 2, 2)
+    monkeypatch.setattr("dualdecomp.pool.SimpleQueue", Alarmed)
+    with pytest.raises(TimeoutError):
+        run_chunks(work, 2, 2)
 
 
 def test_an_error_on_a_helper_reaches_the_caller():

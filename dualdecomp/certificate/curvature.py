@@ -88,8 +88,8 @@ class _Shifted:
         from dualdecomp.linalg.layout import lay_out
         from dualdecomp.linalg.ldl import Ldl
 
-        self._storage = lay_out(self._analysis)
-        self._factor = Ldl(self._analysis, self._storage, np.ones(self._unit.size))
+        self._layout = lay_out(self._analysis)
+        self._factor = Ldl(self._analysis, self._layout, np.ones(self._unit.size))
         share = np.zeros(self._component.max() + 1)
         if self.work > _LITTLE_WORK and not self._fails(share + _FAIR).any():
             return share + _FAIR, self._factor.repaired()
@@ -113,7 +113,7 @@ class _Shifted:
 
         On a unit diagonal, a row with k entries in L + Lᵀ has k errors of at most (k + 8) ε each.
         """
-        layout, analysis = self._storage.layout, self._analysis
+        layout, analysis = self._layout, self._analysis
         width = np.diff(analysis.first)
         in_row = np.bincount(layout.rows, np.repeat(width, analysis.height))
         entries = np.empty(self._unit.size)
