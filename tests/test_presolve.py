@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dualdecomp import Problem, solve
 from dualdecomp.presolve import free_columns, squares
 from dualdecomp.presolve.pipeline import SMOOTH, Presolved
 from reference import make_form, objective, solve_with_clarabel
@@ -156,6 +157,20 @@ def test_free_columns_whose_costs_cancel_leave_no_cost():
     form = make_form([0.1 * 3, 0.7 * 3, 0], np.diag([0, 0, 1]), [[0.1, 0.7, 1]], 1, 1)
     reduced = Presolved.start(form).apply([free_columns.find]).form
     assert (reduced.q[0], reduced.q[1]) == (0, pytest.approx(-3))
+
+
+@pytest.mark.parametrize(
+    "q, G",
+    [
+        ([-210.8, -134.2, -69.0, 3.8], [[-2, -3, 0, 0], [-3, -2, -1, 0], [1, -1, 0, -1]]),
+        ([0.3, 14.8, -0.1, -15.0], [[-3, 1, 0, 0], [3, -2, -1, 0], [0, 1, 0, -1]]),
+        ([0.1 * 3, -0.3, 1, 0], [[0, 0, 1, 1], [1, -1, 0, 0], [0, 0, 1, 0]]),
+    ],
+)
+def test_the_rounding_of_costs_that_cancel_is_no_reason_to_run_off(q, G):
+    result = solve(Problem(q=q, G=G, row_lower=[1, 1, 1], row_upper=[INF, 1, 1]))
+    prices = np.linalg.lstsq(np.transpose(G), q)[0]
+    assert (result.status, result.objective) == ("optimal", pytest.approx(prices.sum()))
 
 
 def test_opposite_rows_become_one_range():

@@ -47,7 +47,8 @@ class Yardstick:
         if gap > self._tol * stake:
             costliest = self._ranks.max(self._costs[1])
             stake = max(stake, self._cost_floor, min(resolution, CANCELLATION * costliest))
-        errors = rows, self._dual_error(dual, stake), gap / stake if gap > 0 else gap
+        share = gap / stake if gap > 0 else gap  # a NaN must come through
+        errors = rows, self._dual_error(dual, stake), share
         return max(errors) if sum(errors) + abs(at.objective) < np.inf else np.inf
 
     def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:

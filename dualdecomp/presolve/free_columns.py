@@ -6,10 +6,16 @@ would tie blocks together for nothing, and give Newton steps two pivots of next 
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, dot, unsigned, where
+from dualdecomp.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
 from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.presolve.selection import (
+    CANCELLED,
+    removable_rows,
+    shared_among,
+    spread,
+    without_rounding,
+)
 from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
 
 _MOST_GAIN = 1e6  # solving an unstable recurrence from its wrong end would overflow
@@ -26,8 +32,8 @@ def find(form: Form) -> "FreeColumns | None":
         return None
     equality = removable_rows(form) & (form.row_lower == form.row_upper)
     columns, rows = np.empty((2, form.columns), np.int32)
-    room = np.zeros_like(count), np.ones(form.columns)
-    found = _peel(unsigned(form.G), equality, free, count, *room, columns, rows)
+    scratch = np.zeros_like(count), np.ones(form.columns)
+    found = _peel(unsigned(form.G), equality, free, count, *scratch, columns, rows)
     return FreeColumns(form, columns[:found].copy(), rows[:found].copy()) if found else None
 
 
@@ -49,11 +55,11 @@ class FreeColumns:
         is_equality = self._limit == pick(form.row_lower, self._equalities)
         if not (is_equality & _has_no_bound(form)[self._free]).all():
             return None
-        q, self._y = form.q.copy(), np.empty(self.count)
-        _pass_on_costs(self._dropped, self._free, q, self._y)
+        q, terms, self._y = form.q.copy(), np.abs(form.q), np.empty(self.count)
+        _pass_on_costs(self._dropped, self._free, CANCELLED, q, terms, self._y)
         return form.changed(
             H=self._H,
-            q=pick(q, self.columns),
+            q=pick(without_rounding(q, terms, form.H), self.columns),
             constant=form.constant - dot(self._y, self._limit),
             G=self._G,
             row_lower=pick(form.row_lower, self.rows),
@@ -121,16 +127,19 @@ def _peel(
 
 
 @kernel
-def _pass_on_costs(rows: Csr, columns: Index, q: Vector, y: Vector) -> None:
+def _pass_on_costs(
+    rows: Csr, columns: Index, cancelled: float, q: Vector, terms: Vector, y: Vector
+) -> None:
     """Find the multiplier that cancels each column's cost, and charge it to the others."""
     for k in range(columns.size):
+        own = columns[k]
+        cost = q[own] if abs(q[own]) > cancelled * terms[own] else 0.0
         for p in range(rows.indptr[k], rows.indptr[k + 1]):
-            if rows.indices[p] == columns[k]:
-                y[k] = -q[columns[k]] / rows.data[p]
+            if rows.indices[p] == own:
+                y[k] = -cost / rows.data[p]
         for p in range(rows.indptr[k], rows.indptr[k + 1]):
-            j, charge = rows.indices[p], y[k] * rows.data[p]
-            # A free column that is left with a cost of mere rounding would look unbounded.
-            q[j] = q[j] + charge if abs(q[j] + charge) > 8 * EPSILON * abs(charge) else 0.0
+            q[rows.indices[p]] += y[k] * rows.data[p]
+            terms[rows.indices[p]] += abs(y[k] * rows.data[p])
 
 
 @kernel

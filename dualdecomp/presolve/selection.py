@@ -1,10 +1,14 @@
 """Bookkeeping that the reductions share."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.form import Form
-from dualdecomp.sparse import put
+from dualdecomp.sparse import put, row_lengths
+
+#: A cost this far below the terms that it was summed from is their rounding.
+CANCELLED = 1e-11
 
 
 def everything(size: int) -> Index:
@@ -22,6 +26,11 @@ def removable_rows(form: Form) -> Mask:
 def shared_among(form: Form, rows: Index) -> Index:
     """Return the positions of the shared rows once only `rows` are left."""
     return np.searchsorted(rows, form.shared).astype(np.int32)
+
+
+def without_rounding(q: Vector, terms: Vector, H: csr_array) -> Vector:
+    """Clear the linear columns' costs that cancelled. What is left of them would look unbounded."""
+    return np.where((np.abs(q) <= CANCELLED * terms) & (row_lengths(H) == 0), 0.0, q)
 
 
 def spread(values: Vector, places: Index, size: int) -> Vector:

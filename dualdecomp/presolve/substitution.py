@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Index, Vector, canonical, dot, unsigned, where
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.presolve.selection import removable_rows, shared_among, spread, without_rounding
 from dualdecomp.sparse import (
     add_product,
     column_lengths,
@@ -67,6 +67,7 @@ class Substitution:
             lambda: submatrix(G, self.rows, self.columns),
             lambda: self._substitute_in(form.H),
         )
+        self._merges_linear = not pick(row_lengths(self._H), target).all()
         self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form | None:
@@ -107,7 +108,10 @@ class Substitution:
         shift = spread(self._shift, self._t.source, form.columns)
         gradient = _gradient(form, shift)
         constant = form.constant + dot(form.q + gradient, shift) / 2
-        return self._gather(self._slope * gradient), constant
+        q = self._gather(terms := self._slope * gradient)
+        if self._merges_linear:
+            q = without_rounding(q, self._gather(np.abs(terms)), self._H)
+        return q, constant
 
     def _boxes(self, form: Form) -> tuple[Limits, Limits]:
         kept = Limits(pick(form.lower, self.columns), pick(form.upper, self.columns))
