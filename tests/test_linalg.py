@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from dualdecomp.arrays import canonical, unsigned
 from dualdecomp.linalg.analysis import analyse
+from dualdecomp.linalg.foliage import list_foliage
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.layout import lay_out
 from dualdecomp.linalg.ldl import Ldl
@@ -27,7 +28,12 @@ def saddle(G, H=None):
 def factorised(matrix, diagonal, weak=None, shared=()):
     weak = np.zeros(diagonal.size, bool) if weak is None else weak
     analysis = analyse_saddle(graph_of(matrix), diagonal, weak, np.array(shared, np.int32))
-    factor = Ldl(analysis, lay_out(analysis), np.sign(diagonal))
+    return factor_of(analysis, matrix, diagonal)
+
+
+def factor_of(analysis, matrix, diagonal):
+    layout = lay_out(analysis)
+    factor = Ldl(analysis, layout, np.sign(diagonal), list_foliage(analysis, layout))
     factor.factorise(matrix.data, diagonal)
     return factor
 
@@ -155,8 +161,7 @@ def test_equalities_wait_for_the_sources_that_a_separator_took(monkeypatch):
         no_shared = np.zeros(0, np.int32)
         analysis = analyse_saddle(graph_of(matrix), sign, weak, no_shared, late.copy)
         assert late[analysis.order[-sources.shape[1] :]].mean() > 0.9
-        factor = Ldl(analysis, lay_out(analysis), sign)
-        factor.factorise(matrix.data, diagonal)
+        factor = factor_of(analysis, matrix, diagonal)
         return np.abs(factor.solve(matrix @ x + diagonal * x) - x).max()
 
     assert error() < 1e-7

@@ -1,6 +1,5 @@
 """Where each number of a factor is kept, and where each update lands."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,8 @@ from numpy.typing import NDArray
 from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import vector_helper, vector_kernel
 from dualdecomp.linalg.analysis import Analysis
-from dualdecomp.linalg.graph import Graph
-from dualdecomp.linalg.leaves import MOST_NEIGHBOURS
 from dualdecomp.linalg.tree import inverse
-from dualdecomp.sparse import grouped, pick
+from dualdecomp.sparse import positions
 from dualdecomp.threads import run_beside
 
 Offsets = NDArray[np.int64]
@@ -37,56 +34,15 @@ class Layout(NamedTuple):
     place_start: Offsets  #: where each supernode's `places` begin
 
 
-class Leaves(NamedTuple):
-    node: Unsigned
-    entry: Unsigned  #: its diagonal entry in the matrix, or the number of entries
-
-
-class Links(NamedTuple):
-    """The other entries in the leaves' rows."""
-
-    leaf: Unsigned
-    entry: Unsigned
-    row: Unsigned  #: the position of the neighbour
-
-
-class Pairs(NamedTuple):
-    """Each two neighbours of a leaf."""
-
-    link: Unsigned  #: to the one
-    entry: Unsigned  #: to the other
-    target: NDArray[np.uint64]  #: where they meet among the values
-
-
-class Foliage(NamedTuple):
-    """The leaves that one thread eliminates."""
-
-    leaves: Leaves
-    links: Links
-    pairs: Pairs
-
-
-class Storage(NamedTuple):
-    layout: Layout
-    foliage: list[Foliage]  #: of each branch, or of the top if there is no branch
-
-
-def lay_out(analysis: Analysis) -> Storage:
+def lay_out(analysis: Analysis) -> Layout:
     graph, order, first, height = analysis.graph, analysis.order, analysis.first, analysis.height
     owner = np.repeat(np.arange(height.size, dtype=np.uint32), np.diff(first))
     row_start, column_start = _offsets(height), _offsets(height[owner])
     rows = np.empty(row_start[-1], np.uint32)
     parent, seen = np.full((2, height.size), -1, np.int32)
     core_order, filled = analysis.core_order, row_start[:-1].copy()
-    position = np.full(graph.nodes, order.size, np.int32)
-    position[order] = np.arange(order.size, dtype=np.int32)
-    _, leaves = run_beside(
-        graph.indices.size,
-        lambda: _list_rows(
-            *analysis.core, core_order, inverse(core_order), owner, filled, rows, parent, seen
-        ),
-        lambda: _leaves_by_branch(analysis, position),
-    )
+    position = positions(order, graph.nodes)
+    _list_rows(*analysis.core, core_order, inverse(core_order), owner, filled, rows, parent, seen)
 
     tail = int(height[-1]) if height.size else 0
     batched = (np.diff(first) == 1) & (height > (many := max(int(_BATCH_DENSITY * tail), 8)))
@@ -103,40 +59,13 @@ def lay_out(analysis: Analysis) -> Storage:
         _place_updates(layout._replace(places=places), True)
         return places
 
-    def find_foliage(nodes: Index, copy: int) -> Foliage:
-        lists = np.empty((5, MOST_NEIGHBOURS * nodes.size), np.uint32)
-        own = Leaves(nodes.view(np.uint32), np.empty(nodes.size, np.uint32))
-        pairs = Pairs(lists[3], lists[4], np.empty(lists.shape[1], np.uint64))
-        top = int(first[analysis.branches[-1]])
-        shift = copy * int(column_start[-1] - column_start[top])
-        given = graph, position, layout, top, shift, own, Links(*lists[:3]), pairs
-        linked, paired = _place_leaves(*given) if nodes.size else (0, 0)
-        return Foliage(own, Links(*lists[:3, :linked]), Pairs._make(a[:paired] for a in pairs))
-
-    places, entries, *foliage = run_beside(
+    places, entries = run_beside(
         graph.indices.size,
         find_places,
         lambda: _place_entries(*graph, order, position, layout, np.empty_like(order)),
-        *[partial(find_foliage, *own) for own in leaves],
     )
     source, target = layout.source[:entries], layout.target[:entries]
-    return Storage(layout._replace(places=places, source=source, target=target), foliage)
-
-
-def _leaves_by_branch(analysis: Analysis, position: Index) -> list[tuple[Index, int]]:
-    """Return each branch's leaves, and which copy of the top it adds to.
-
-    A leaf's neighbours lie on one path to the root, so in one branch at most, and in the top.
-    """
-    (indptr, indices), leaves, count = analysis.graph, analysis.leaves, analysis.branches.size - 1
-    if not count:
-        return [(leaves, 0)]
-    neighbours = np.append(pick(position, indices.view(np.int32)), np.int32(position.size))
-    lowest = np.minimum.reduceat(neighbours, indptr[:-1])[leaves]
-    branch = analysis.first[analysis.branches[1:]].searchsorted(lowest, "right")
-    branch = np.where(branch < count, branch, np.arange(leaves.size) * count // max(leaves.size, 1))
-    order, start = grouped(branch.astype(np.int32), count)
-    return [(own, k + 1) for k, own in enumerate(np.split(leaves[order], start[1:-1]))]
+    return layout._replace(places=places, source=source, target=target)
 
 
 def _offsets(sizes: Index) -> Offsets:
@@ -186,7 +115,7 @@ def _place_entries(
         for j in range(first[s], first[s + 1]):
             for p in range(indptr[order[j]], indptr[order[j] + 1]):
                 i = position[indices[p]]
-                if j <= i < order.size:
+                if i >= j:
                     source[entries], target[entries] = p, column_start[j] + place[i]
                     entries += 1
     return entries
@@ -210,39 +139,6 @@ def _place_updates(layout: Layout, write: bool) -> int:
                 places[count + k] = place
             count += stop - r
     return count
-
-
-@vector_kernel
-def _place_leaves(
-    graph: Graph,
-    position: Index,
-    layout: Layout,
-    top: int,
-    shift: int,
-    leaves: Leaves,
-    links: Links,
-    pairs: Pairs,
-) -> tuple[int, int]:
-    """Fill in the lists, and count links and pairs. Those in the `top` lie `shift` further on."""
-    first, row_start, rows, column_start, owner = layout[:5]
-    link = pair = 0
-    for k in range(leaves.node.size):
-        j, earliest = leaves.node[k], link
-        leaves.entry[k] = graph.indices.size
-        for p in range(graph.indptr[j], graph.indptr[j + 1]):
-            if graph.indices[p] == j:
-                leaves.entry[k] = p
-                continue
-            links.leaf[link], links.entry[link], links.row[link] = j, p, position[graph.indices[p]]
-            for other in range(earliest, link):
-                a, b = links.row[link], links.row[other]
-                column, row = min(a, b), max(a, b)
-                place = _find_row(first, row_start, rows, owner[column], row, int(np.int64(0)))
-                pairs.target[pair] = column_start[column] + place + shift * (column >= top)
-                pairs.link[pair], pairs.entry[pair] = link, links.entry[other]
-                pair += 1
-            link += 1
-    return link, pair
 
 
 @vector_helper

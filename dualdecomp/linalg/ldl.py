@@ -1,6 +1,6 @@
 """LDLᵀ without pivoting, for matrices whose pivots have known signs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +10,8 @@ import numpy as np
 from dualdecomp.arrays import Mask, Unsigned, Vector
 from dualdecomp.linalg import leaf_steps, panels
 from dualdecomp.linalg.analysis import Analysis
-from dualdecomp.linalg.layout import Foliage, Storage
+from dualdecomp.linalg.foliage import Foliage
+from dualdecomp.linalg.layout import Layout
 from dualdecomp.linalg.panels import Numbers, Span
 from dualdecomp.ranks import ALONE, Ranks
 from dualdecomp.sparse import pick, put
@@ -40,9 +41,14 @@ class Ldl:
     """
 
     def __init__(
-        self, analysis: Analysis, storage: Storage, sign: Vector, ranks: Ranks = ALONE
+        self,
+        analysis: Analysis,
+        layout: Layout,
+        sign: Vector,
+        foliage: Sequence[Foliage] = (),
+        ranks: Ranks = ALONE,
     ) -> None:
-        self._layout = layout = storage.layout
+        self._layout = layout
         self._order, self._ranks, n = analysis.order, ranks, analysis.order.size
         self._shared = analysis.shared
         #: Positions at which the first rank alone adds what all ranks know.
@@ -60,7 +66,7 @@ class Ldl:
         shared = values, sign[self._order], mass, np.zeros(n, np.bool_)
         strip = panels.STRIP * int(analysis.height.max(initial=0))
 
-        def part(begin: int, end: int, copy: int, foliage: Foliage | None) -> _Part:
+        def part(begin: int, end: int, copy: int, leaves: Sequence[Foliage]) -> _Part:
             span = Span(begin, end, top, copy * top_values, copy * top_nodes)
             nodes = slice(*layout.first[[begin, end]].tolist())
             own = slice(*layout.column_start[[nodes.start, nodes.stop]].tolist())
@@ -71,14 +77,12 @@ class Ldl:
             )
             batched = (begin + layout.batched[begin:end].nonzero()[0]).astype(np.uint32)
             numbers = Numbers(*shared, np.empty(strip), np.empty(strip))
-            foliage = foliage if foliage and foliage.leaves.node.size else None
-            factor = np.empty(foliage.links.row.size if foliage else 0)
-            return _Part(span, nodes, own, entries, of_top, batched, numbers, foliage, factor)
+            own_leaves = leaves[0] if leaves else None
+            factor = np.empty(own_leaves.links.row.size if own_leaves else 0)
+            return _Part(span, nodes, own, entries, of_top, batched, numbers, own_leaves, factor)
 
-        self._branches = [
-            part(*ends, k + 1, storage.foliage[k]) for k, ends in enumerate(pairwise(edges))
-        ]
-        self._top = part(edges[-1], end, 0, None if copies else storage.foliage[0])
+        self._branches = [part(*ends, k + 1, foliage[k:]) for k, ends in enumerate(pairwise(edges))]
+        self._top = part(edges[-1], end, 0, () if copies else foliage)
         tail = max(end - 1, 0)
         self._body = self._top.span._replace(end=tail)
         self._tail = self._top.span._replace(begin=tail)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dualdecomp.arrays import Vector
 from dualdecomp.compiled import inlined, vector_kernel
-from dualdecomp.linalg.layout import Leaves, Links, Pairs
+from dualdecomp.linalg.foliage import Leaves, Links, Pairs
 from dualdecomp.linalg.panels import Span
 
 

@@ -19,8 +19,8 @@ def put_off_equalities(
     places, body = np.arange(kept.size, dtype=np.int32), kept.size - tree.tail
     nodes, position, behind = kept[tree.order], np.full(graph.nodes, -1, np.int32), places.copy()
     position[nodes] = places
-    kinds, room = (is_column.copy(), weak, late), np.zeros((3, body + 1), np.int32)
-    _find_places(*graph, *kinds, nodes[:body], position, tree.parent, tree.size, room, behind)
+    kinds, scratch = (is_column.copy(), weak, late), np.zeros((3, body + 1), np.int32)
+    _find_places(*graph, *kinds, nodes[:body], position, tree.parent, tree.size, scratch, behind)
     return tree.order[np.lexsort((behind > places, behind))]
 
 
@@ -35,11 +35,14 @@ def _find_places(
     position: Index,
     parent: Index,
     size: Index,
-    room: Index,
+    scratch: Index,
     behind: Index,
 ) -> None:
-    """Let an equality wait for the next column above it, or else for all its block's late nodes."""
-    surplus, reach, stack, waiting = room[0], room[1], room[2], 0
+    """Let an equality wait for the next column above it, or else for all its block's late nodes.
+
+    `is_spare` marks the columns. It is cleared for a leaf once a subtree has counted that.
+    """
+    surplus, reach, stack, waiting = scratch[0], scratch[1], scratch[2], 0
     for j in range(nodes.size):
         node, above = nodes[j], min(parent[j], nodes.size)
         if late[node]:

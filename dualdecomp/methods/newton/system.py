@@ -12,8 +12,10 @@ from scipy.sparse import coo_array
 
 from dualdecomp.arrays import Mask, Vector, where
 from dualdecomp.form import Form
+from dualdecomp.lazy import lazy
+from dualdecomp.linalg.foliage import Foliage, list_foliage
 from dualdecomp.linalg.graph import Graph
-from dualdecomp.linalg.layout import Storage, lay_out
+from dualdecomp.linalg.layout import Layout, lay_out
 from dualdecomp.linalg.ldl import Ldl
 from dualdecomp.linalg.leaves import MOST_NEIGHBOURS
 from dualdecomp.linalg.saddle import analyse_saddle
@@ -52,9 +54,13 @@ class Pattern:
         separator = functools.partial(_find_separator, form, graph.nodes)
         self.analysis = analyse_saddle(graph, self.sign, weak, saddle.shared, separator)
 
-    @functools.cached_property
-    def storage(self) -> Storage:
+    @lazy
+    def layout(self) -> Layout:
         return lay_out(self.analysis)
+
+    @lazy
+    def foliage(self) -> list[Foliage]:
+        return list_foliage(self.analysis, self.layout)
 
 
 def _find_separator(form: Form, nodes: int) -> Mask | None:
@@ -78,7 +84,8 @@ def _find_separator(form: Form, nodes: int) -> Mask | None:
 class System:
     def __init__(self, pattern: Pattern, cones: ConeRows) -> None:
         self._pattern, self._saddle, self._cones = pattern, pattern.saddle, cones
-        self._factor = Ldl(pattern.analysis, pattern.storage, pattern.sign, self._saddle.ranks)
+        places = pattern.analysis, pattern.layout, pattern.sign, pattern.foliage
+        self._factor = Ldl(*places, self._saddle.ranks)
 
     def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
         """Factorise with the cones' present scaling."""
