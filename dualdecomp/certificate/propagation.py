@@ -116,7 +116,8 @@ def _propagate(
 
     A column with an open side keeps a list of its entries (`last_entry`, then each entry's row and
     predecessor), and a row counts the open terms in its least and its greatest value. So a row is
-    visited at most five times, and no transpose is needed.
+    visited at most five times, and no transpose is needed. The order must be breadth first: along
+    longer paths the bounds come out far looser.
     """
     queue, state, open_below, open_above = rows[0], rows[1], rows[2], rows[3]
     idle, queued, unseen = 0, 1, 2
