@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import vector_helper, vector_kernel
 from dualdecomp.linalg.analysis import Analysis
-from dualdecomp.linalg.tree import inverse
 from dualdecomp.sparse import positions
 from dualdecomp.threads import run_beside
 
@@ -41,8 +40,8 @@ def lay_out(analysis: Analysis) -> Layout:
     rows = np.empty(row_start[-1], np.uint32)
     parent, seen = np.full((2, height.size), -1, np.int32)
     core_order, filled = analysis.core_order, row_start[:-1].copy()
-    position = positions(order, graph.nodes)
-    _list_rows(*analysis.core, core_order, inverse(core_order), owner, filled, rows, parent, seen)
+    position, in_core = positions(order, graph.nodes), positions(core_order, order.size)
+    _list_rows(*analysis.core, core_order, in_core, owner, filled, rows, parent, seen)
 
     tail = int(height[-1]) if height.size else 0
     batched = (np.diff(first) == 1) & (height > (many := max(int(_BATCH_DENSITY * tail), 8)))

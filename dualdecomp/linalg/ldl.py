@@ -66,7 +66,7 @@ class Ldl:
         shared = values, sign[self._order], mass, np.zeros(n, np.bool_)
         strip = panels.STRIP * int(analysis.height.max(initial=0))
 
-        def part(begin: int, end: int, copy: int, leaves: Sequence[Foliage]) -> _Part:
+        def part(begin: int, end: int, copy: int, leaves: Foliage | None) -> _Part:
             span = Span(begin, end, top, copy * top_values, copy * top_nodes)
             nodes = slice(*layout.first[[begin, end]].tolist())
             own = slice(*layout.column_start[[nodes.start, nodes.stop]].tolist())
@@ -77,12 +77,14 @@ class Ldl:
             )
             batched = (begin + layout.batched[begin:end].nonzero()[0]).astype(np.uint32)
             numbers = Numbers(*shared, np.empty(strip), np.empty(strip))
-            own_leaves = leaves[0] if leaves else None
-            factor = np.empty(own_leaves.links.row.size if own_leaves else 0)
-            return _Part(span, nodes, own, entries, of_top, batched, numbers, own_leaves, factor)
+            factor = np.empty(leaves.links.row.size if leaves else 0)
+            return _Part(span, nodes, own, entries, of_top, batched, numbers, leaves, factor)
 
-        self._branches = [part(*ends, k + 1, foliage[k:]) for k, ends in enumerate(pairwise(edges))]
-        self._top = part(edges[-1], end, 0, () if copies else foliage)
+        lists = iter(foliage)  # the top gets one only if no branch took it
+        self._branches = [
+            part(*ends, copy, next(lists, None)) for copy, ends in enumerate(pairwise(edges), 1)
+        ]
+        self._top = part(edges[-1], end, 0, next(lists, None))
         tail = max(end - 1, 0)
         self._body = self._top.span._replace(end=tail)
         self._tail = self._top.span._replace(begin=tail)

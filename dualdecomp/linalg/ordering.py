@@ -12,6 +12,7 @@ from dualdecomp.arrays import Index, Mask, Unsigned, where
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.minimum_degree import minimum_degree
+from dualdecomp.sparse import positions
 
 _FEW_HUBS = 400  # their order hardly matters, since a dense factor of this size is cheap
 _MOST_HUB_LINKS = 5e7
@@ -65,7 +66,7 @@ def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
     links = csr_array(teams.T @ rows[:, by_degree] @ teams + touches @ touches.T)
     left = Graph(links.indptr.astype(np.uint32), links.indices.astype(np.uint32))
     order, _ = fill_reducing_order(left, np.zeros(leader.size, np.bool_), hubs[:0])
-    return by_degree[np.argsort(np.argsort(order)[team], kind="stable")]
+    return by_degree[np.argsort(positions(order, order.size)[team], kind="stable")]
 
 
 def _membership(label: NDArray[np.integer]) -> csr_array:

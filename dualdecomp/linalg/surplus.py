@@ -10,6 +10,7 @@ from dualdecomp.arrays import Index, Mask, Unsigned
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.tree import Tree
+from dualdecomp.sparse import positions
 
 
 def put_off_equalities(
@@ -17,8 +18,8 @@ def put_off_equalities(
 ) -> Index:
     """Return a new order for the `tree` of the `kept` nodes. The others are leaves."""
     places, body = np.arange(kept.size, dtype=np.int32), kept.size - tree.tail
-    nodes, position, behind = kept[tree.order], np.full(graph.nodes, -1, np.int32), places.copy()
-    position[nodes] = places
+    nodes, behind = kept[tree.order], places.copy()
+    position = positions(nodes, graph.nodes)
     kinds, scratch = (is_column.copy(), weak, late), np.zeros((3, body + 1), np.int32)
     _find_places(*graph, *kinds, nodes[:body], position, tree.parent, tree.size, scratch, behind)
     return tree.order[np.lexsort((behind > places, behind))]

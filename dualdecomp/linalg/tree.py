@@ -9,6 +9,7 @@ from dualdecomp.compiled import vector_kernel
 from dualdecomp.linalg.graph import Graph
 from dualdecomp.linalg.ordering import fill_reducing_order
 from dualdecomp.linalg.rerooting import from_both_ends
+from dualdecomp.sparse import positions
 
 
 class Tree(NamedTuple):
@@ -32,19 +33,13 @@ def find_tree(graph: Graph, weak: Mask, shared: Index, late: Mask | None = None)
 def tree_of(graph: Graph, order: Index, tail: int) -> Tree:
     n = order.size
     parent = np.full(n, n, np.int32)
-    _find_parents(*graph, order, inverse(order), parent, parent.copy())
+    _find_parents(*graph, order, positions(order, n), parent, parent.copy())
     parent[n - tail :] = np.arange(n - tail, n) + 1
     place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
     _postorder(parent, size, place)
-    moved = inverse(place[:n])
+    moved = positions(place[:n], n)
     order = order[moved]
-    return Tree(order, inverse(order), place[parent[moved]], size[moved], tail)
-
-
-def inverse(order: Index) -> Index:
-    position = np.empty_like(order)
-    position[order] = np.arange(order.size, dtype=np.int32)
-    return position
+    return Tree(order, positions(order, n), place[parent[moved]], size[moved], tail)
 
 
 @vector_kernel

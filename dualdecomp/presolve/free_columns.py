@@ -11,7 +11,9 @@ from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
 from dualdecomp.presolve.selection import (
     CANCELLED,
+    is_free,
     removable_rows,
+    restricted,
     shared_among,
     spread,
     without_rounding,
@@ -22,7 +24,7 @@ _MOST_GAIN = 1e6  # solving an unstable recurrence from its wrong end would over
 
 
 def find(form: Form) -> "FreeColumns | None":
-    free = _has_no_bound(form)
+    free = is_free(form.lower, form.upper)
     if not free.any():
         return None
     free &= row_lengths(form.H) == 0
@@ -53,20 +55,18 @@ class FreeColumns:
     def reduce(self, form: Form) -> Form | None:
         self._limit = pick(form.row_upper, self._equalities)
         is_equality = self._limit == pick(form.row_lower, self._equalities)
-        if not (is_equality & _has_no_bound(form)[self._free]).all():
+        if not (is_equality & is_free(form.lower[self._free], form.upper[self._free])).all():
             return None
         q, terms, self._y = form.q.copy(), np.abs(form.q), np.empty(self.count)
         _pass_on_costs(self._dropped, self._free, CANCELLED, q, terms, self._y)
-        return form.changed(
+        return restricted(
+            form,
+            self.columns,
+            self.rows,
             H=self._H,
             q=pick(without_rounding(q, terms, form.H), self.columns),
             constant=form.constant - dot(self._y, self._limit),
             G=self._G,
-            row_lower=pick(form.row_lower, self.rows),
-            row_upper=pick(form.row_upper, self.rows),
-            lower=pick(form.lower, self.columns),
-            upper=pick(form.upper, self.columns),
-            terms=form.terms and form.terms.select(self.columns),
             shared=self._shared,
         )
 
@@ -75,10 +75,6 @@ class FreeColumns:
         _solve_for(self._dropped, self._free, self._limit, x)
         y[self._equalities] = self._y
         return Point(x, y, spread(point.z, self.columns, form.columns))
-
-
-def _has_no_bound(form: Form) -> Mask:
-    return np.asarray((form.lower == -np.inf) & (form.upper == np.inf))
 
 
 @kernel

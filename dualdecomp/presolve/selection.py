@@ -1,11 +1,13 @@
 """Bookkeeping that the reductions share."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.form import Form
-from dualdecomp.sparse import put, row_lengths
+from dualdecomp.sparse import pick, put, row_lengths
 
 #: A cost this far below the terms that it was summed from is their rounding.
 CANCELLED = 1e-11
@@ -13,6 +15,10 @@ CANCELLED = 1e-11
 
 def everything(size: int) -> Index:
     return np.arange(size, dtype=np.int32)
+
+
+def is_free(lower: Vector, upper: Vector) -> Mask:
+    return np.asarray((lower == -np.inf) & (upper == np.inf))
 
 
 def removable_rows(form: Form) -> Mask:
@@ -26,6 +32,18 @@ def removable_rows(form: Form) -> Mask:
 def shared_among(form: Form, rows: Index) -> Index:
     """Return the positions of the shared rows once only `rows` are left."""
     return np.searchsorted(rows, form.shared).astype(np.int32)
+
+
+def restricted(form: Form, columns: Index, rows: Index, **fields: Any) -> Form:
+    """Keep the bounds, limits and terms of these columns and rows. `fields` must give the rest."""
+    return form.changed(
+        row_lower=pick(form.row_lower, rows),
+        row_upper=pick(form.row_upper, rows),
+        lower=pick(form.lower, columns),
+        upper=pick(form.upper, columns),
+        terms=form.terms and form.terms.select(columns),
+        **fields,
+    )
 
 
 def without_rounding(q: Vector, terms: Vector, H: csr_array) -> Vector:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from dualdecomp.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
 from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.selection import removable_rows, shared_among, spread
+from dualdecomp.presolve.selection import is_free, removable_rows, restricted, shared_among, spread
 from dualdecomp.sparse import column_lengths, grouped, pick, positions, row_lengths, submatrix
 
 _LEAST_ENTRIES = 10_000  # with fewer, Newton steps take only milliseconds
@@ -23,7 +23,7 @@ def find(form: Form) -> "Squares | None":
         return None
     # A few such squares in a mesh of other rows would only spoil its diagonal cost.
     enough = max(_LEAST_ENTRIES, form.G.nnz / 2)
-    is_misfit = (row_lengths(form.H) == 1) & _is_free(form.lower, form.upper)
+    is_misfit = (row_lengths(form.H) == 1) & is_free(form.lower, form.upper)
     if form.terms is not None:
         is_misfit &= form.terms.kind == 0
     if np.count_nonzero(is_misfit) * _MOST_COLUMNS < enough:
@@ -43,10 +43,6 @@ def find(form: Form) -> "Squares | None":
     if length[rows[chosen]].sum() < enough:
         return None
     return Squares(form, rows[chosen], t[chosen], pivot[chosen])
-
-
-def _is_free(lower: Vector, upper: Vector) -> Mask:
-    return np.asarray((lower == -np.inf) & (upper == np.inf))
 
 
 def _in_dense_blocks(A: csr_array, curved: Mask) -> Mask:
@@ -85,23 +81,21 @@ class Squares:
 
     def reduce(self, form: Form) -> Form | None:
         limit, t = pick(form.row_upper, self._equalities), self._t
-        is_plain = _is_free(form.lower[t], form.upper[t]) & (
+        is_plain = is_free(form.lower[t], form.upper[t]) & (
             limit == form.row_lower[self._equalities]
         )
         if not is_plain.all():
             return None
         self._shift = limit / self._pivot
         slope = form.q[t] + self._curvature * self._shift
-        return form.changed(
+        return restricted(
+            form,
+            self.columns,
+            self.rows,
             H=self._H,
             q=pick(form.q, self.columns) - (slope / self._pivot) @ self._A,
             constant=form.constant + dot(form.q[t] + slope, self._shift) / 2,
             G=self._G,
-            row_lower=pick(form.row_lower, self.rows),
-            row_upper=pick(form.row_upper, self.rows),
-            lower=pick(form.lower, self.columns),
-            upper=pick(form.upper, self.columns),
-            terms=form.terms and form.terms.select(self.columns),
             shared=self._shared,
         )
 
