@@ -32,12 +32,12 @@ def check_matrices(form: Form, labels: Labels) -> None:
 
 def check_vectors(form: Form, labels: Labels) -> None:
     """Raise `ModelError` for a NaN, a misplaced infinity, or bounds that cross."""
-    if not math.isfinite(form.constant):
-        raise ModelError(f"The objective's constant is {_show(form.constant)}. {_ADVICE}")
     if (j := _first_failure(np.isfinite, form.q)) is not None:
         raise ModelError(
             f"The objective's coefficient of {labels.column(j)} is {_show(form.q[j])}. {_ADVICE}"
         )
+    if not math.isfinite(form.constant):
+        raise ModelError(f"The objective's constant is {_show(form.constant)}. {_ADVICE}")
     for lower, upper, name in (
         (form.lower, form.upper, labels.column),
         (form.row_lower, form.row_upper, labels.row),

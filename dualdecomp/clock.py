@@ -1,44 +1,51 @@
 """Time a solve. Compiling the kernels does not count against the limit."""
 
+import gc
 import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-
-from numba.core import event
+from contextlib import ContextDecorator, contextmanager
 
 from dualdecomp.arrays import Vector
 
 
-class _Compilation(event.Listener):
-    """Adds up the time in which some thread compiles. A solve's own helpers do so too."""
+class _Compiling(ContextDecorator):
+    """Adds up the time in which some thread compiles or loads one of our kernels.
+
+    Meanwhile it pauses the garbage collector, which slows compiling by a tenth.
+    """
 
     def __init__(self) -> None:
+        self._paused = False
         self.reset()
 
     def reset(self) -> None:
         self._lock = threading.Lock()
         self._depth, self._since, self.seconds = 0, 0.0, 0.0
+        if self._paused:
+            gc.enable()
 
-    def on_start(self, event: Any) -> None:
+    def __enter__(self) -> None:
         with self._lock:
             self._depth += 1
             if self._depth == 1:
-                self._since = time.perf_counter()
+                self._since, self._paused = time.perf_counter(), gc.isenabled()
+                gc.disable()
 
-    def on_end(self, event: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         with self._lock:
             self._depth -= 1
             if self._depth == 0:
                 self.seconds += time.perf_counter() - self._since
+                if self._paused:
+                    self._paused = False
+                    gc.enable()
 
 
-_COMPILATION = _Compilation()
-event.register("numba:compiler_lock", _COMPILATION)
+COMPILING = _Compiling()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_COMPILATION.reset)
+    os.register_at_fork(after_in_child=COMPILING.reset)
 
 
 class OutOfTime(Exception):
@@ -52,7 +59,7 @@ class Clock:
     def __init__(self, limit: float | None, started: float | None = None) -> None:
         self._limit = float("inf") if limit is None else limit
         self._started = time.perf_counter() if started is None else started
-        self._compiled = _COMPILATION.seconds
+        self._compiled = COMPILING.seconds
         self._first_left = self.left
         self._phases = {"iterations": 0.0, "certificate": 0.0}
 
@@ -62,7 +69,7 @@ class Clock:
 
     @property
     def left(self) -> float:
-        return self._limit - self.elapsed + _COMPILATION.seconds - self._compiled
+        return self._limit - self.elapsed + COMPILING.seconds - self._compiled
 
     def slowness(self, size: int) -> float:
         """Tell by how much the set-up so far was slower than the estimates assume, from 1 to 6."""

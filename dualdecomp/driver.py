@@ -30,9 +30,14 @@ class Stage(NamedTuple):
     is_paced: bool = True  #: whether it pauses for a line of progress as the step count doubles
 
 
+Log = Callable[[str], None]
 Assess = Callable[[Point, Point | None], Assessment]
 #: It is told whether it may solve problems of its own to find out.
 Diagnose = Callable[[Point, bool], Diagnosis | None]
+
+
+def print_line(text: str) -> None:
+    print(text, flush=True)
 
 
 class Driver:
@@ -44,10 +49,11 @@ class Driver:
         assess: Assess,
         diagnose: Diagnose | None = None,
         ranks: Ranks = ALONE,
+        log: Log = print_line,
     ) -> None:
         self._options, self._clock, self._structure = options, clock, structure
         self._assess, self._diagnose, self._ranks = assess, diagnose, ranks
-        self._verbose = options.verbose and ranks.rank == 0
+        self._log = log if options.verbose and ranks.rank == 0 else None
         self.steps_left = int(options.max_iters)
         self._iterations: Counter[str] = Counter()
         self._history: list[Progress] = []
@@ -55,6 +61,7 @@ class Driver:
         self.slowness = 1.0
         #: A costly way to a finite bound, for an optimum that has none.
         self.last_resort: Callable[[Assessment], Assessment] | None = None
+        self.method: Method | None = None  #: the one that ran last
         self._best: Assessment | None = None
         self._diagnosis: Diagnosis | None = None
 
@@ -64,11 +71,12 @@ class Driver:
 
     def run(self, stages: Iterable[Stage]) -> Result:
         """Go through the stages until one ends the solve. Each is made only when it is needed."""
-        if self._verbose:
-            print(describe_structure(self._structure), PROGRESS_HEADING, sep="\n", flush=True)
+        if self._log:
+            self._log(f"{describe_structure(self._structure)}\n{PROGRESS_HEADING}")
         stage = None
         try:
             for stage in stages:
+                self.method = stage.method
                 if status := self._run_stage(stage):
                     self._improve_bound(status)
                     return self._result(status)
@@ -155,8 +163,8 @@ class Driver:
         figures = found.objective, found.certificate.gap, found.certificate.violation
         line = Progress(self._iterations.total(), method.name, *figures, self._clock.elapsed)
         self._history.append(line)
-        if self._verbose:
-            print(progress_line(line), flush=True)
+        if self._log:
+            self._log(progress_line(line))
         return found
 
     def _improve_bound(self, status: Status) -> None:
@@ -190,8 +198,8 @@ class Driver:
         )
         if self._diagnosis is not None:
             result = _without_optimum(result, self._diagnosis)
-        if self._verbose:
-            print(result, flush=True)
+        if self._log:
+            self._log(str(result))
         return result
 
 

@@ -166,6 +166,12 @@ class Plan:
         return True
 
 
+def is_same_problem(a: Form, b: Form) -> bool:
+    """Compare the vectors of two forms that share a plan."""
+    names = "q", "constant", "lower", "upper", "row_lower", "row_upper"
+    return all(_same(getattr(a, name), getattr(b, name)) for name in names)
+
+
 def _same(a: Any, b: Any) -> bool:
     return a is b or (a is not None and b is not None and np.array_equal(a, b))
 

@@ -5,7 +5,6 @@ So a thread that has to wait first watches a counter for about a millisecond, an
 """
 
 import atexit
-import functools
 import os
 import threading
 from collections import deque
@@ -19,19 +18,13 @@ import numpy as np
 
 from dualdecomp.atomics import Counters, read
 from dualdecomp.compiled import kernel
+from dualdecomp.machine import available_cores
 
 _LOOKS = 200_000  # of about five nanoseconds each
 _GRACE = 1500  # more looks, in which the thread that counted lets go of the GIL
 _PATIENCE = 0.1  # seconds; Ctrl-C may have kept a helper from saying that it left
 
 _HELPED: ContextVar["_Job | None"] = ContextVar("helped", default=None)
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def run_chunks(work: Callable[..., object], chunks: int, threads: int, *arguments: Any) -> None:
@@ -124,7 +117,6 @@ class _Pool:
         self._calls = np.zeros(1, np.int64)
         self._threads: list[threading.Thread] = []
         _watch(self._calls, 1)  # if a helper compiled it, a `fork` might copy a held lock
-        atexit.register(self._close)
         for _ in range(helpers):
             thread = threading.Thread(target=self._serve, name="dualdecomp", daemon=True)
             thread.start()
@@ -143,14 +135,28 @@ class _Pool:
             _watch(self._calls, number)
         self._jobs.put(None)  # for the next helper
 
-    def _close(self) -> None:
-        """No helper may be in compiled code while the interpreter frees it."""
+    def close(self) -> None:
         self._jobs.put(None)
         for thread in self._threads:
-            thread.join()
+            if thread is not threading.current_thread():
+                thread.join()
 
 
-_pool = functools.cache(_Pool)
+_pools: dict[int, _Pool] = {}
+
+
+def _pool(helpers: int) -> _Pool:
+    if (pool := _pools.get(helpers)) is None:
+        pool = _pools.setdefault(helpers, new := _Pool(helpers))
+        if pool is not new:  # another thread was quicker
+            new.close()
+    return pool
+
+
+def _close_pools() -> None:
+    """End the helpers; the next job starts new ones. A job that is under way still finishes."""
+    while _pools:
+        _pools.popitem()[1].close()
 
 
 @kernel
@@ -166,5 +172,6 @@ def _watch(counter: Counters, seen: int) -> float:
     return quotient
 
 
-if hasattr(os, "register_at_fork"):  # a child has the parent's objects but none of its threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+atexit.register(_close_pools)  # no helper may be in compiled code while the interpreter frees it
+if hasattr(os, "register_at_fork"):  # Python warns of a fork beside other threads, even idle ones
+    os.register_at_fork(before=_close_pools, after_in_child=_pools.clear)

@@ -1,6 +1,7 @@
 """The direct interface: a problem from arrays, with no modelling language."""
 
 import time
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -16,9 +17,11 @@ from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.labels import ListedLabels
 from dualdecomp.options import Options, parse_options
-from dualdecomp.result import Result
+from dualdecomp.result import Interrupted, Result
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
+#: The `Memory` of a solve that Ctrl-C stopped. After any other, a `Problem` starts afresh.
+_INTERRUPTED: "weakref.WeakKeyDictionary[Problem, Any]" = weakref.WeakKeyDictionary()
 
 
 class Problem:
@@ -75,18 +78,23 @@ class Problem:
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem. `blocks` is a list with the column numbers of each block."""
     with together(options.pop("comm", None)) as ranks:
-        from dualdecomp.solver import solve_form  # importing dualdecomp stays quick
+        from dualdecomp.solver import Memory, solve_form  # importing dualdecomp stays quick
 
         started, shared = time.perf_counter(), options.pop("shared", None)
         settings, labels = checked_options("solve", problem, options), problem._labels
         form = share(problem._form, ranks, shared_rows(shared, problem._form), labels)
-        if not problem._functions:
-            return solve_form(form, settings, labels, started=started)
-        if ranks.size > 1:
+        if problem._functions and ranks.size > 1:
             raise ModelError("Only LPs and QPs can be solved across ranks, not your own functions.")
-    from dualdecomp.callables.solver import solve_functions
+        memory = _INTERRUPTED.pop(problem, None) or Memory()
+        try:
+            if not problem._functions:
+                return solve_form(form, settings, labels, memory, started)
+            from dualdecomp.callables.solver import solve_functions
 
-    return solve_functions(form, problem._functions, settings, labels, started)
+            return solve_functions(form, problem._functions, settings, labels, memory, started)
+        except Interrupted:
+            _INTERRUPTED[problem] = memory
+            raise
 
 
 def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> Options:

@@ -10,9 +10,10 @@ from dualdecomp.clock import Clock
 from dualdecomp.driver import Stage
 from dualdecomp.form import Point
 from dualdecomp.labels import Labels, SelectedLabels
-from dualdecomp.linalg.memory import usable_memory
+from dualdecomp.machine import usable_memory
 from dualdecomp.methods.gradient.method import Gradient, has_few_prices
 from dualdecomp.methods.gradient.proximal import flat_columns, is_smooth
+from dualdecomp.methods.method import Method
 from dualdecomp.options import Options
 from dualdecomp.plan import Plan
 from dualdecomp.threads import current_threads
@@ -56,18 +57,32 @@ def _has_many_blocks(plan: Plan) -> bool:
 
 
 def stages(
-    plan: Plan, options: Options, labels: Labels, start: Point | None, clock: Clock
+    plan: Plan,
+    options: Options,
+    labels: Labels,
+    start: Point | None,
+    clock: Clock,
+    stopped: Method | None = None,
 ) -> Iterator[Stage]:
-    """Yield what to run next; `start` is a point of the presolved form."""
+    """Yield what to run next, from `start` in the presolved form or with a `stopped` method."""
     if options.algorithm != "auto":
-        yield _stated(plan, options, labels)
+        yield _stated(plan, options, labels, stopped)
         return
     form, threads = plan.presolved.form, current_threads()
     first, gradient, stage = opening(plan), None, None
+    if isinstance(stopped, Gradient):
+        gradient = stopped
+    elif stopped:
+        from dualdecomp.methods.newton import Newton
+
+        yield Stage(stopped, plan.smooth.restore, 0.01, _wrap_up(plan))
+        if isinstance(stopped, Newton):
+            return
+        first = Opening.NEWTON
     if first is not Opening.NEWTON:
-        gradient = _gradient(plan, start, threads)
+        gradient = gradient or _gradient(plan, start, threads)
         # Learning what Newton steps would cost is not free, so first spend the least they could.
-        gradient.allowance = _NEWTON_STEPS * (30.0 * plan.entries + 3e5)
+        gradient.extend(_NEWTON_STEPS * (30.0 * plan.entries + 3e5))
         is_warm = start is not None
         stage = Stage(gradient, plan.presolved.restore, _depth(plan, is_warm), _wrap_up(plan))
         if first is Opening.GRADIENT:
@@ -139,9 +154,11 @@ def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
     return Gradient(form, plan.layout, flat_columns(form, plan.uncurved), start, threads)
 
 
-def _stated(plan: Plan, options: Options, labels: Labels) -> Stage:
+def _stated(plan: Plan, options: Options, labels: Labels, stopped: Method | None) -> Stage:
     from dualdecomp.methods.stated.method import stated_method
 
+    if stopped:
+        return Stage(stopped, plan.presolved.restore, 1.0, _wrap_up(plan))
     form, labels = plan.presolved.form, SelectedLabels(labels, *plan.origins)
     curvature = prove_curvature(form.H, labels)
     blocks = plan.split.column_block if plan.given is None else plan.given

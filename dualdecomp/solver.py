@@ -1,6 +1,8 @@
 """Solve a form: check it, plan, run the methods, and remember what a re-solve can use."""
 
 import weakref
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -12,17 +14,20 @@ from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.checks import check_vectors
 from dualdecomp.clock import Clock, OutOfTime
 from dualdecomp.distributed.sharing import agreed
-from dualdecomp.driver import Driver
+from dualdecomp.driver import Driver, Log, Stage, print_line
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, ListedLabels
+from dualdecomp.methods.method import Method
 from dualdecomp.options import Options
-from dualdecomp.plan import Plan
-from dualdecomp.result import Result, Status, Structure
+from dualdecomp.plan import Plan, is_same_problem
+from dualdecomp.result import Interrupted, Result, Status, Structure
 from dualdecomp.schedule import opening, stages
 from dualdecomp.threads import run_beside, using_threads
 
 _POSITIONS = ListedLabels()
 _AUXILIARY_TOL = 1e-9
+_LIMITS = Status.ITERATION_LIMIT, Status.TIME_LIMIT
+_FIX_THE_METHOD = "algorithm", "tol", "feasible", "eps_in", "step"
 
 
 class Memory:
@@ -31,6 +36,34 @@ class Memory:
     def __init__(self) -> None:
         self.plan: Plan | None = None
         self.point: Point | None = None
+        #: The method that a limit or Ctrl-C stopped, with what it was solving.
+        self._stopped: tuple[Method, Form, Options] | None = None
+
+    def run(self, driver: Driver, stages: Iterable[Stage], form: Form, options: Options) -> Result:
+        """Run the driver, and keep a method that it stops early."""
+        goes_on = False
+        try:
+            result = driver.run(stages)
+            # The paper's methods promise a rate from their start, so a limit counts from there.
+            goes_on = result.status in _LIMITS and options.algorithm == "auto"
+            return result
+        except Interrupted:
+            goes_on = True
+            raise
+        finally:
+            if goes_on and driver.method:
+                self._stopped = driver.method, form, replace(options, callback=None)
+
+    def stopped_method(self, form: Form, options: Options) -> Method | None:
+        """Hand over the method that was stopped, if it was working on this very problem."""
+        stopped, self._stopped = self._stopped, None
+        fits = False
+        if stopped and options.warm_start:
+            method, last_form, last = stopped
+            chosen = _FIX_THE_METHOD if options.algorithm != "auto" else _FIX_THE_METHOD[:1]
+            same_options = all(getattr(options, name) == getattr(last, name) for name in chosen)
+            fits = same_options and is_same_problem(form, last_form)
+        return method if form.ranks.all(fits) else None
 
     def start(self, point: Point) -> None:
         """Let the next solve start from a point of the form."""
@@ -46,6 +79,7 @@ def solve_form(
     labels: Labels = _POSITIONS,
     memory: Memory | None = None,
     started: float | None = None,
+    log: Log = print_line,
 ) -> Result:
     """Solve a form. `started` is the `time.perf_counter()` from which the time limit counts."""
     clock, memory = Clock(options.time_limit, started), memory or Memory()
@@ -53,18 +87,20 @@ def solve_form(
         options = agreed(options, form.ranks)
     with using_threads(options.threads):
         try:
-            return _solve(form, options, labels, memory, clock)
+            return _solve(form, options, labels, memory, clock, log)
         except OutOfTime as late:
             return _unsolved(form, late.curvature, options, clock)
 
 
-def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: Clock) -> Result:
+def _solve(
+    form: Form, options: Options, labels: Labels, memory: Memory, clock: Clock, log: Log
+) -> Result:
     check_vectors(form, labels)
     look_ahead = opening if options.algorithm == "auto" else None
     plan, memory.plan = memory.plan, None  # an interrupted renewal must leave nothing behind
     fits = plan is not None and plan.renew(form, options.blocks)
     if not form.ranks.all(fits) or plan is None:  # a plan holds sums that all ranks took part in
-        plan = Plan(form, labels, options.blocks, clock, look_ahead)
+        plan, memory._stopped = Plan(form, labels, options.blocks, clock, look_ahead), None
     memory.plan, form = plan, plan.form
     start, memory.point = _start(plan, memory.point) if options.warm_start else None, None
 
@@ -83,15 +119,15 @@ def _solve(form: Form, options: Options, labels: Labels, memory: Memory, clock: 
         settings = options.feasible, find_interior, options.tol, plan.matrices
         return Certifier(form, plan.curvature, *settings)
 
-    schedule = stages(plan, options, labels, start, clock)
+    schedule = stages(plan, options, labels, start, clock, memory.stopped_method(form, options))
     certifier, _ = run_beside(form.size, new_certifier, lambda: (plan.split, plan.origins))
     first, structure = run_beside(form.size, lambda: next(schedule), lambda: plan.structure)
-    driver = Driver(options, clock, structure, certifier.assess, explain, form.ranks)
+    driver = Driver(options, clock, structure, certifier.assess, explain, form.ranks, log)
     running = weakref.proxy(driver)  # a cycle would keep all this solve's arrays alive after it
     if options.algorithm == "auto" and form.ranks.size == 1:
         driver.last_resort = lambda found: certifier.move_inside(found, investigate)
     driver.slowness = clock.slowness(form.size)
-    result = driver.run(chain([first], schedule))
+    result = memory.run(driver, chain([first], schedule), form, options)
     if result.status is Status.OPTIMAL:
         x, y = run_beside(form.columns, result.x.copy, result.multipliers.copy)
         memory.start(Point(x, y, result.bound_multipliers))

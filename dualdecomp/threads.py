@@ -5,8 +5,6 @@ count cannot change a result.
 """
 
 import functools
-import os
-import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,9 +14,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
-from dualdecomp.pool import available_cores, run_chunks
+from dualdecomp.machine import default_threads
+from dualdecomp.pool import run_chunks
 
 Outcome = TypeVar("Outcome")
 
@@ -28,8 +26,8 @@ _WORTH_A_THREAD = 150_000  # items of a plain pass
 
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
-    """Let the functions below use this many threads, or all cores, for one solve."""
-    token = _THREADS.set(int(threads or available_cores()))
+    """Let the functions below use this many threads, or the default number, for one solve."""
+    token = _THREADS.set(int(threads or default_threads()))
     try:
         yield
     finally:
@@ -139,46 +137,3 @@ def run_beside(size: int, *tasks: Callable[[], Any]) -> list[Any]:
 
     run_chunks(work, len(tasks), _THREADS.get())
     return results
-
-
-class _SerialBlas:
-    """Holds BLAS at one thread for as long as any caller needs it so."""
-
-    def __init__(self) -> None:
-        import scipy.linalg  # noqa: F401  # its own BLAS must be loaded before it can be found
-
-        self._lock = threading.Lock()
-        self._callers = 0
-        self._controller = ThreadpoolController()
-
-    def enter(self) -> None:
-        with self._lock:
-            if not self._callers:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._callers += 1
-
-    def leave(self) -> None:
-        with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limit.restore_original_limits()
-
-
-_blas: list[_SerialBlas] = []  # threads may each add one at once, but all use the first
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep LAPACK's rounding independent of the machine's core count."""
-    if not _blas:
-        _blas.append(_SerialBlas())
-    blas = _blas[0]
-    blas.enter()
-    try:
-        yield
-    finally:
-        blas.leave()
-
-
-if hasattr(os, "register_at_fork"):  # the lock may be held by a thread that the child lacks
-    os.register_at_fork(after_in_child=_blas.clear)

@@ -8,6 +8,9 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
+BACKENDS = ["CPP", "SCIPY", "COO"] + ["DIFFENGINE"] * hasattr(
+    cp.settings, "DIFFENGINE_CANON_BACKEND"
+)
 MIX = np.array([[1.0, 0.5, 0.0, 0.2], [0.0, 1.0, 2.0, 0.1], [0.3, 0.0, 0.4, 1.0]])
 MIDDLE = np.array([1.0, 0.4, 2.0, 1.3])
 

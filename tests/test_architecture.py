@@ -6,6 +6,7 @@ import dis
 import enum
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from functools import cached_property
@@ -50,6 +51,17 @@ def offences(folder, forbidden):
 @pytest.mark.parametrize("folder", FORBIDDEN)
 def test_imports_run_from_models_through_adapters_to_the_core_and_reach_no_other_solver(folder):
     assert offences(folder, FORBIDDEN[folder] | PEERS) == []
+
+
+@pytest.mark.parametrize("host", sorted(HOSTS))
+def test_an_adapter_keeps_its_hosts_private_names_in_one_file(host):
+    for path in (ROOT / f"adapters/dualdecomp_{host}").glob("*.py"):
+        if path.name != "host.py":
+            used = [name for name in imports(path) if name.startswith(f"{host}.")]
+            public = r"cvxpy(\.constraints)?\.[^._]\w*" if host == "cvxpy" else r"(?!.*\._).*"
+            assert all(re.fullmatch(public, name) for name in used), path.name
+            found = re.findall(r"(\w+)\._[a-z]\w*", path.read_text(encoding="utf-8"))
+            assert set(found) <= {"self", "kept", "piece", "snapshot"}, path.name
 
 
 PIPELINE = ["linalg", "presolve", "structure", "blocks", "methods", "driver", "solver", "mpc"]

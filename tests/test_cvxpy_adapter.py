@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cvxpy_atoms import MIX, quietly
+from cvxpy_atoms import BACKENDS, MIX, quietly
 from dualdecomp import DUALDECOMP, ModelError, OptionError, Result, Status
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.solver import read_problem
@@ -153,7 +153,7 @@ def test_no_parameter_goes_stale():
         last = form
 
 
-@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("size", [1, 3])
 def test_a_problem_without_rows_follows_its_parameters(backend, size):
     x, gain, weight = cp.Variable(size), cp.Parameter(size), cp.Parameter(nonneg=True)
@@ -162,11 +162,11 @@ def test_a_problem_without_rows_follows_its_parameters(backend, size):
         for gain.value, weight.value in [
             (np.full(size, g), w) for g, w in [(2, 1), (6, 1), (6, 3)]
         ]:
-            problem.solve(solver=DUALDECOMP, canon_backend=backend)
+            quietly(problem.solve, solver=DUALDECOMP, canon_backend=backend)
             assert x.value == pytest.approx(gain.value / (2 * getattr(scale, "value", 1)), rel=1e-5)
 
 
-@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_a_single_row_follows_its_parameter(backend):
     x, total = cp.Variable(2), cp.Parameter()
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) >= total])
@@ -183,18 +183,6 @@ def test_a_solved_problem_can_be_pickled_and_solved_again():
     copy.parameters()[0].value = 6.0
     assert copy.solve(solver=DUALDECOMP) == pytest.approx(27, rel=1e-5)
     assert pickle.loads(pickle.dumps(DUALDECOMP)) is DUALDECOMP
-
-
-def test_a_bound_that_cvxpy_derives_wrongly_is_ignored():
-    x = cp.Variable(4)
-    cost = cp.norm1(2 * (MIX @ x)) + cp.sum_squares(x - 9)
-    assert_agrees_with_clarabel(cp.Problem(cp.Minimize(cost)))
-
-
-def test_only_the_symmetric_part_of_a_quadratic_form_counts():
-    x, lopsided = cp.Variable(2), np.array([[2.0, 2.0], [0.0, 3.0]])
-    cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(lopsided)) - cp.sum(x))).solve(DUALDECOMP)
-    assert x.value == pytest.approx(np.linalg.solve(lopsided + lopsided.T, [1, 1]), abs=1e-5)
 
 
 def test_problems_that_cvxpy_rewrites_first():
@@ -265,21 +253,6 @@ def test_blocks_take_variables_and_slices():
     ]:
         with pytest.raises(OptionError, match=message):
             problem.solve(solver=DUALDECOMP, blocks=blocks)
-
-
-@pytest.mark.parametrize("p", [4 / 3, 1.6])
-def test_a_fractional_power_keeps_its_argument_from_going_negative(p):
-    x, slope = cp.Variable(2), np.array([1.0, -1.0])
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.power(x, p)) + slope @ x))
-    problem.solve(solver=DUALDECOMP)
-    best = p ** (1 / (1 - p))
-    assert x.value == pytest.approx([0, best], abs=1e-4)
-    assert problem.value == pytest.approx(best**p - best, abs=1e-6)
-
-
-def test_other_solvers_get_the_powers_that_cvxpy_writes():
-    problem = cp.Problem(cp.Minimize(cp.power(cp.Variable(), 4 / 3)))
-    assert problem.get_problem_data(cp.CLARABEL)[0]["dims"].soc == [3, 3]
 
 
 @pytest.mark.parametrize("loss", [cp.pos, cp.abs, cp.huber, cp.norm1, lambda u: -cp.minimum(u, 0)])

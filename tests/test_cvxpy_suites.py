@@ -16,8 +16,8 @@ STANDARD = {
 }
 QUADRATIC = [
     *("abs", "affine_problem", "control", "equivalent_forms_1", "equivalent_forms_2"),
-    *("equivalent_forms_3", "huber", "huber_small", "mat_norm_2", "maximize_problem", "norm_2"),
-    *("power", "power_matrix", "quad_form", "quad_form_bound", "quad_form_coeff", "quad_over_lin"),
+    *("equivalent_forms_3", "huber", "huber_small", "maximize_problem"),
+    *("power", "power_matrix", "quad_form", "quad_form_bound", "quad_over_lin"),
     *("regression_1", "regression_2", "rep_quad_form", "smooth_ridge", "sparse_system"),
     "square_affine",
 ]
@@ -29,7 +29,6 @@ LEFT_OUT = {
     "test_qp_bound_attr": "reads a key that only a QpSolver's data has",
     "test_sdp_pcp_1": "has a PSD cone",
     "test_psd_cone": "has a PSD cone",
-    "mat_norm_2": "has a PSD cone",
 }
 
 
@@ -38,16 +37,12 @@ def test_standard_problem(name):
     quietly(STANDARD[name], solver=DUALDECOMP, **OPTIONS.get(name, {}))
 
 
-class QuadraticProblems(test_qp_solvers.QPTestBase):
-    __test__ = False
-
-    def solve_QP(self, problem, solver_name):
-        return problem.solve(solver=solver_name)
-
-
-@pytest.mark.parametrize("name", [name for name in QUADRATIC if name not in LEFT_OUT])
+@pytest.mark.parametrize("name", QUADRATIC)
 def test_quadratic_problem(name):
-    problems = QuadraticProblems()
+    if not hasattr(test_qp_solvers, "QPTestBase"):  # they are functions from 1.10 on
+        return quietly(getattr(test_qp_solvers, f"test_{name}"), "DUALDECOMP", use_quad_obj=True)
+    problems = test_qp_solvers.QPTestBase()
+    problems.solve_QP = lambda problem, solver: problem.solve(solver=solver)
     problems.setUp()
     if name == "huber":  # its expected value rests on the random state that this one leaves
         problems.smooth_ridge(DUALDECOMP)

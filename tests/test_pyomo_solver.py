@@ -3,6 +3,7 @@
 import gc
 import io
 import json
+import logging
 import math
 import os
 import pickle
@@ -355,3 +356,40 @@ def test_the_command_line(tmp_path):
     assert "Solution Summary" in python(*command, *options, "plan.py", cwd=tmp_path)
     saved = json.loads((tmp_path / "results.json").read_text())["Solution"][1]
     assert [saved["Variable"]["x"]["Value"], saved["Constraint"]["floor"]["Dual"]] == near([3, 6])
+
+
+def small_lp():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2], bounds=(0, 10))
+    m.demand = pyo.Constraint(expr=m.x[1] + m.x[2] >= 3)
+    m.cost = pyo.Objective(expr=m.x[1] + 2 * m.x[2])
+    return m
+
+
+def test_the_log_goes_to_its_streams_without_touching_stdout(tmp_path, caplog):
+    stdout, seen, logger = sys.stdout, [], logging.getLogger("tee")
+    with caplog.at_level(logging.INFO, "tee"):
+        pyo.SolverFactory("dualdecomp").solve(
+            small_lp(),
+            tee=logger,
+            logfile=str(tmp_path / "log"),
+            callback=lambda _: seen.append(sys.stdout is stdout),
+        )
+    assert seen and all(seen)
+    assert caplog.messages == (tmp_path / "log").read_text(encoding="utf-8").splitlines()
+
+
+def test_loading_clears_the_suffixes_of_other_solvers():
+    m = small_lp()
+    m.earlier, m.scale = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix()
+    m.earlier[m.x[1]] = m.scale[m.x[1]] = 5.0
+    pyo.SolverFactory("dualdecomp").solve(m)
+    assert (len(m.earlier), len(m.scale)) == (0, 1)
+
+
+def test_a_kernel_model_gets_the_suffixes_that_are_asked_for():
+    block = pmo.block()
+    block.x = pmo.variable(lb=0)
+    block.floor, block.cost = pmo.constraint(block.x >= 2), pmo.objective(3 * block.x)
+    pyo.SolverFactory("dualdecomp").solve(block, suffixes=["dual"])
+    assert block.dual[block.floor] == pytest.approx(3, rel=1e-5)

@@ -1,6 +1,5 @@
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from linecache import getline
 from queue import SimpleQueue
@@ -10,7 +9,6 @@ import pytest
 import scipy.sparse as sp
 
 from dualdecomp import ModelError, Problem
-from dualdecomp import threads as threads_module
 from dualdecomp.pool import run_chunks
 from dualdecomp.threads import run_beside, run_parts, using_threads
 from dualdecomp_cvxpy.matrices import negated_rows
@@ -131,27 +129,3 @@ def test_a_large_matrix_is_transposed_alike_on_any_number_of_threads(threads):
 def test_a_nan_is_found_in_the_last_part_of_a_long_vector():
     with pytest.raises(ModelError, match=rf"x\[{LARGE - 1}\] is NaN"):
         Problem(q=np.r_[np.ones(LARGE - 1), np.nan])
-
-
-def test_blas_is_held_by_one_guard_when_the_first_solves_start_together(monkeypatch):
-    together, guards = threading.Barrier(2, timeout=60), []
-
-    class Guard:
-        def __init__(self):
-            together.wait()
-
-        def enter(self):
-            guards.append(self)
-
-        leave = enter
-
-    def solve():
-        with threads_module.serial_blas():
-            pass
-
-    monkeypatch.setattr(threads_module, "_blas", [])
-    monkeypatch.setattr(threads_module, "_SerialBlas", Guard)
-    with ThreadPoolExecutor(2) as pool:
-        for task in [pool.submit(solve), pool.submit(solve)]:
-            task.result()
-    assert (len(guards), len(set(guards))) == (4, 1)

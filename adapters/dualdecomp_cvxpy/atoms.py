@@ -1,51 +1,33 @@
-"""Two corrections to the way CVXPY expands atoms. Other solvers' problems are left as they were.
+"""Corrections to the way CVXPY expands atoms, so that the optimum is that of `prob.value`."""
 
-CVXPY derives bounds for the columns that it adds, and some are false: 1.9 confines the column of
-`abs(2 * (A @ x))` to zero if x is free, and raises an error if x has a value. The rows imply the
-true bounds, so we ask for none.
-
-It writes t ≥ uᵖ as |u| ≤ t^(1/p). That implies u ≥ 0 only if u has to fill a spare place in the
-tower of cones, and none is spare for p = 4/3 or 1.6. The optimum could then lie where CVXPY itself
-evaluates the power to NaN.
-"""
-
-from fractions import Fraction
-from functools import wraps
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cvxpy import Constant, Variable
-from cvxpy.atoms.elementwise.power import PowerApprox
-from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.utilities.power_tools import gm_constrs, is_power2
+from cvxpy import Constant, QuadForm, psd_wrap
+from scipy.sparse import issparse
+
+from dualdecomp_cvxpy.host import loses_its_domain, power_with_domain
 
 
-def correct_atoms_for(solver_name: str) -> None:
-    """Wrap the method that expands an atom, since a solver has no say in that step."""
-    usual = Dcp2Cone.canonicalize_expr
-
-    @wraps(usual)
-    def expand(reduction: Any, atom: Any, args: Any, *rest: Any, **named: Any) -> Any:
-        context: Any = getattr(reduction, "solver_context", None)
-        if getattr(context, "solver_name", None) == solver_name:
-            context.solver_supports_bounds = False  # the user's own still pass
-            if _loses_its_domain(atom):
-                return _power_with_domain(atom, args[0])
-        return usual(reduction, atom, args, *rest, **named)
-
-    Dcp2Cone.canonicalize_expr = expand  # type: ignore[method-assign, assignment]
+def expand(atom: Any, args: list[Any], usual: Callable[..., Any]) -> Any:
+    if loses_its_domain(atom):  # the optimum could lie where CVXPY evaluates the power to NaN
+        return power_with_domain(atom, args[0])
+    if isinstance(atom, QuadForm) and (P := _symmetric_part(args[1])) is not None:
+        args = [args[0], P]
+        atom = QuadForm(*args)
+    return usual(atom, args)
 
 
-def _loses_its_domain(atom: Any) -> bool:
-    if not isinstance(atom, PowerApprox) or atom.is_constant() or atom.args[0].is_nonneg():
-        return False
-    power: Any = atom
-    is_fractional = power.p_used > 1 and not float(power.p.value).is_integer()
-    return bool(is_fractional and is_power2(Fraction(power.p_used).numerator))
+def _symmetric_part(P: Any) -> Any:
+    """Return (P + Pᵀ)/2 if `psd_wrap` may hide a lopsided P, or else None.
 
-
-def _power_with_domain(power: Any, u: Any) -> tuple[Variable, Any]:
-    """Bound |u| by the geometric mean of t^(1/p) and u itself, which cannot then be negative."""
-    t, ones = Variable(power.shape), Constant(np.ones(power.shape))
-    weights = (*(weight / 2 for weight in power.w), Fraction(1, 2))
-    return t, gm_constrs(u, [t, ones, u], weights)
+    Both triangles enter the value, but cones and the DIFFENGINE backend read only one.
+    """
+    if not isinstance(P, psd_wrap) or not P.is_constant():
+        return None
+    if P.parameters():
+        return psd_wrap((P.args[0] + P.args[0].T) / 2)
+    value: Any = P.value
+    is_lopsided = (value != value.T).nnz if issparse(value) else np.any(value != value.T)
+    return psd_wrap(Constant(value / 2 + value.T / 2)) if is_lopsided else None

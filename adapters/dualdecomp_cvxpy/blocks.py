@@ -5,18 +5,12 @@ from typing import Any
 
 import numpy as np
 from cvxpy import Expression, Variable
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.hstack import Hstack
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.reshape import reshape
-from cvxpy.atoms.affine.transpose import transpose
-from cvxpy.atoms.affine.vstack import Vstack
 
 from dualdecomp.arrays import Index
 from dualdecomp.errors import OptionError
+from dualdecomp_cvxpy.host import REARRANGEMENTS
 from dualdecomp_cvxpy.layout import Layout
 
-_REARRANGEMENTS = (index, special_index, reshape, transpose, Hstack, Vstack, Concatenate)
 _ADVICE = "Give a list of blocks, each a variable, a slice of one, or a list of those."
 
 
@@ -41,7 +35,7 @@ def column_blocks(blocks: object, layout: Layout) -> Index:
 
 def _columns(member: object, part: int, layout: Layout, known: dict[int, Any]) -> Any:
     """Evaluate a slice with column numbers in place of the variables' values."""
-    if isinstance(member, _REARRANGEMENTS):
+    if isinstance(member, REARRANGEMENTS):
         return member.numeric([_columns(inner, part, layout, known) for inner in member.args])
     if not isinstance(member, Variable):
         raise OptionError(f"The option blocks holds a {type(member).__name__}. {_ADVICE}")

@@ -18,7 +18,7 @@ from dualdecomp_cvxpy.layout import Layout
 
 _SEARCH = 0  # in place of a count of rows per entry: each row names its own entry
 #: These expand into whole cone programs, whose rows define no single column.
-_UNPATTERNED = {"perspective", "SuppFuncAtom"}
+_UNPATTERNED = {"perspective", "suppfunc"}
 
 
 class Definitions:
@@ -34,7 +34,7 @@ class Definitions:
         self._taken: set[int] = set()  # not for `_match_cones` to pair
         self.constraint_ids: set[int] = set()
 
-        if layout.atoms & _UNPATTERNED:
+        if _UNPATTERNED.intersection(layout.nested_atoms):
             return
         placed = zip(layout.constraints, pairwise(layout.first_row), strict=True)
         added = [(c, rows) for c, rows in placed if layout.is_auxiliary(c)]

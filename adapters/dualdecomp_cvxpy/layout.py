@@ -1,6 +1,5 @@
 """Where the user's variables and constraints lie among the columns and rows of CVXPY's program."""
 
-import inspect
 from bisect import bisect_right
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -8,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from cvxpy import Constraint, Problem, Variable
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.reductions.chain import Chain
 from numpy.typing import NDArray
 
 from dualdecomp.lazy import lazy
+from dualdecomp_cvxpy.host import NESTED_ATOMS, Compiled, Leaf, Source
 
 
 class VariableEntry(NamedTuple):
@@ -29,31 +27,34 @@ class ConstraintEntry(NamedTuple):
 class Layout:
     """The `Labels` of a compiled problem, and the way back to the user's own objects."""
 
-    def __init__(self, program: Any) -> None:
-        self.variables: list[Variable] = list(program.variables)
-        self.constraints: list[Constraint] = list(program.constraints)
-        self.first_column: dict[int, int] = program.var_id_to_col
+    def __init__(self, compiled: Compiled, source: Source | None) -> None:
+        """Without a `source`, the compiled program is taken as the user's own."""
+        self.variables, self.constraints = compiled.variables, compiled.constraints
+        self.first_column = compiled.first_column
         self.first_row = [0, *accumulate(c.size for c in self.constraints)]
-        self.columns: int = program.x.size
+        self.columns: int = compiled.x.size
 
-        problem, chain = _being_compiled()
-        self.user_variables = problem.variables() if problem else self.variables
-        self.user_constraints = problem.constraints if problem else self.constraints
-        new_variables = chain.compose_var_id_map() if chain else {}
-        new_constraints = chain.compose_constr_id_map() if chain else {}
+        self.user_variables = source.variables if source else self.variables
+        self.user_constraints = source.constraints if source else self.constraints
+        new_variables, new_constraints = source.new_ids() if source else ({}, {})
         #: What stands for each user variable: one variable, or a real and an imaginary part.
         self._parts = {v.id: new_variables.get(v.id, [v.id]) for v in self.user_variables}
         self._user_variable = {part: v for v in self.user_variables for part in self._parts[v.id]}
         self._position = {
             new_constraints.get(c.id, c.id): k for k, c in enumerate(self.user_constraints)
         }
-        nodes = _nodes_within(problem)
+        nodes = _nodes_within([source.objective, *source.constraints] if source else [])
         #: The names of the classes in the user's expressions.
         self.atoms = {kind.__name__ for kind in set(map(type, nodes))}
         self.is_complex = any(isinstance(node, Leaf) and node.is_complex() for node in nodes)
         self._written = {*self._user_variable, *self._position}
         self._written.update(node.id for node in nodes if isinstance(node, Variable | Constraint))
         self._written.update(*(new_variables[k] for k in self._written & new_variables.keys()))
+
+    @lazy
+    def nested_atoms(self) -> list[str]:
+        """The atoms that hold a problem of their own, as users know them."""
+        return sorted({NESTED_ATOMS[atom] for atom in self.atoms & NESTED_ATOMS.keys()})
 
     def is_auxiliary(self, part: Variable | Constraint) -> bool:
         """Tell whether CVXPY added a variable or a constraint of the program."""
@@ -127,24 +128,8 @@ class Layout:
         return origin
 
 
-def _being_compiled() -> tuple[Problem | None, Chain | None]:
-    """Find the problem and the chain that are calling us: CVXPY passes a solver neither.
-
-    Without them the program is taken as the user's own.
-    """
-    chain, frame = None, inspect.currentframe()
-    while frame := frame and frame.f_back:
-        caller = frame.f_locals.get("self")
-        if chain is None and isinstance(caller, Chain):
-            chain = caller
-        elif isinstance(caller, Problem):
-            return caller, chain
-    return None, None
-
-
-def _nodes_within(problem: Problem | None) -> list[Any]:
+def _nodes_within(stack: list[Any]) -> list[Any]:
     """Include what `indicator` and `partial_optimize` hold, which the problem does not list."""
-    stack: list[Any] = [problem]
     seen = {}
     while stack:
         if id(node := stack.pop()) not in seen:

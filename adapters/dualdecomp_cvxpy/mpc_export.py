@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from cvxpy import Minimize, Parameter, Problem, Variable
-from cvxpy.atoms.affine.wraps import psd_wrap
-from cvxpy.atoms.quad_form import quad_form
+from cvxpy import Minimize, Parameter, Problem, Variable, psd_wrap, quad_form
 
 
 class MpcProblem:

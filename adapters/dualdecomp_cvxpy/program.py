@@ -11,6 +11,7 @@ from dualdecomp.form import NO_CONES, Cone, Cones, Form
 from dualdecomp.lazy import lazy
 from dualdecomp.threads import run_beside
 from dualdecomp_cvxpy.definitions import Definitions
+from dualdecomp_cvxpy.host import Compiled, Source, Tensors
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.matrices import negated_rows, symmetric_rows
 
@@ -48,43 +49,43 @@ class Snapshot(NamedTuple):
 class Program:
     """What stays the same for as long as CVXPY keeps its compiled problem."""
 
-    def __init__(self, compiled: Any) -> None:
-        self.layout = Layout(compiled)
+    def __init__(self, compiled: Compiled, source: Source | None) -> None:
+        self.compiled = compiled
+        self.layout: Layout = compiled.stored_layout() or Layout(compiled, source)
         self.definitions = Definitions(self.layout)
-        self._equalities: int = compiled.cone_dims.zero
-        self._tensors = compiled.P, compiled.q, compiled.A
         self._last: tuple[Vector, Snapshot] | None = None
 
-    def evaluate(self, compiled: Any) -> Snapshot:
+    def evaluate(self) -> Snapshot:
         """Read the Parameters, and rebuild only what those that changed can reach."""
-        theta = _parameter_vector(compiled)
+        theta, tensors = self.compiled.theta(), self.compiled.tensors
         if self._last is not None:
             before, snapshot = self._last
-            changed = theta != before
-            if not changed[self._reach.matrices].any():
-                self._last = theta, self._updated(compiled, snapshot, theta, changed)
+            if not (changed := theta != before).any():
+                return snapshot
+            if tensors and not changed[self._reach.matrices].any():
+                self._last = theta, self._updated(tensors, snapshot, theta, changed)
                 return self._last[1]
-        *P, q, constant, A, b = compiled.apply_parameters(quad_obj=compiled.P is not None)
+        P, q, constant, A, b, lower, upper = self.compiled.evaluate()
         snapshot = Snapshot(
-            Matrices(P[0] if P else None, A),
+            Matrices(P, A),
             np.ascontiguousarray(q, np.float64),
             float(constant),
             np.ascontiguousarray(b, np.float64),
-            self._bound(compiled.lower_bounds, -np.inf),
-            self._bound(compiled.upper_bounds, np.inf),
+            self._bound(lower, -np.inf),
+            self._bound(upper, np.inf),
         )
         self._last = theta, snapshot
         return snapshot
 
-    def _updated(self, compiled: Any, last: Snapshot, theta: Vector, changed: Any) -> Snapshot:
+    def _updated(self, tensors: Tensors, last: Snapshot, theta: Vector, changed: Any) -> Snapshot:
         matrices, q, constant, _, lower, upper = last
         if changed[self._reach.objective].any():
-            objective = compiled.q @ theta
+            objective = tensors.q @ theta
             q, constant = objective[:-1], float(objective[-1])
-        if compiled.lb_tensor is not None:
-            lower = self._bound(compiled.lb_tensor @ theta, -np.inf)
-        if compiled.ub_tensor is not None:
-            upper = self._bound(compiled.ub_tensor @ theta, np.inf)
+        if tensors.lower is not None:
+            lower = self._bound(tensors.lower @ theta, -np.inf)
+        if tensors.upper is not None:
+            upper = self._bound(tensors.upper @ theta, np.inf)
         return Snapshot(matrices, q, constant, self._reach.b @ theta, lower, upper)
 
     def _bound(self, given: Vector | None, default: float) -> Vector:
@@ -94,14 +95,19 @@ class Program:
 
     @lazy
     def _reach(self) -> "_Reach":
-        """Each tensor has a row for each entry of its matrix, and a column for each of θ."""
-        P, q, A = self._tensors
+        assert self.compiled.tensors is not None
+        P, q, A = self.compiled.tensors[:3]
         rows, entries = self.layout.first_row[-1], A.tocoo()
         row = entries.row.astype(np.int64) - rows * self.layout.columns
         in_b = (row >= 0) & (entries.data != 0)
         b = csc_array((entries.data[in_b], (row[in_b], entries.col[in_b])), (rows, q.shape[1]))
         in_matrices = np.union1d(entries.col[row < 0], [] if P is None else P.tocoo().col)
         return _Reach(in_matrices.astype(np.intp), np.unique(q.tocoo().col), b)
+
+    @lazy
+    def _has_variable_exponents(self) -> bool:
+        powers = (c for c in self.layout.constraints if isinstance(c, PowCone3D))
+        return any(cone.alpha.parameters() for cone in powers)
 
     @lazy
     def _cones(self) -> Cones:
@@ -121,10 +127,13 @@ class Program:
 
     def form(self, snapshot: Snapshot) -> Form:
         """Keep CVXPY's order of rows and columns. Its signs of multipliers are ours too."""
+        if self._has_variable_exponents:  # θ does not hold them
+            vars(self).pop("_cones", None)
+        equalities = self.compiled.dims.zero
         H, G, defines = snapshot.matrices.converted(self.definitions, self._cones)
         row_lower = np.empty_like(snapshot.b)
-        row_lower[: self._equalities] = snapshot.b[: self._equalities]
-        row_lower[self._equalities :] = -np.inf
+        row_lower[:equalities] = snapshot.b[:equalities]
+        row_lower[equalities:] = -np.inf
         return Form(
             H=H,
             q=snapshot.q,
@@ -143,12 +152,3 @@ class _Reach(NamedTuple):
     matrices: Any  #: the entries of θ that P or A depends on
     objective: Any  #: the same for q and the constant
     b: csc_array  #: maps θ to b
-
-
-def _parameter_vector(compiled: Any) -> Vector:
-    """Stack the Parameters' values into θ, which ends with a 1 for the constants."""
-    theta = np.ones(compiled.total_param_size + 1)
-    for parameter in compiled.parameters:
-        first = compiled.param_id_to_col[parameter.id]
-        theta[first : first + parameter.size] = np.ravel(parameter.value, order="F")
-    return theta

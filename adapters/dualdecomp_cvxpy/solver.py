@@ -2,15 +2,13 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from cvxpy import Problem, SolverError, settings
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, Zero
-from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dualdecomp.arrays import Vector
 from dualdecomp.distributed.sharing import share, together
@@ -21,21 +19,16 @@ from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
 from dualdecomp.solver import Memory, solve_form
 from dualdecomp.threads import using_threads
-from dualdecomp_cvxpy.atoms import correct_atoms_for
+from dualdecomp_cvxpy import atoms, host
 from dualdecomp_cvxpy.blocks import column_blocks
+from dualdecomp_cvxpy.host import Compiled, Solution, Source, failure_solution
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.program import Program
 from dualdecomp_cvxpy.sharing import shared_constraints
 
 _NAME = "DUALDECOMP"
 _PROGRAM, _SNAPSHOT = "dualdecomp_program", "dualdecomp_snapshot"
-#: Atoms that hold a problem of their own, by class and by the name that users know.
-_NESTED = {
-    "indicator": "indicator",
-    "PartialProblem": "partial_optimize",
-    "perspective": "perspective",
-    "SuppFuncAtom": "suppfunc",
-}
+_NESTED = sorted(set(host.NESTED_ATOMS.values()))
 _CITATION = """@misc{necoara_nedelcu,
   author = {Necoara, Ion and Nedelcu, Valentin},
   title = {Rate analysis of inexact dual first order methods:
@@ -43,15 +36,24 @@ _CITATION = """@misc{necoara_nedelcu,
 }"""
 
 
-class DualDecomp(ConicSolver):
-    """Holds no state: each problem keeps its own, so threads can share the one instance."""
+class DualDecomp(host.Solver):
+    """Each problem gets a copy to keep its state in, so threads can share `DUALDECOMP`."""
 
     SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, ExpCone, PowCone3D]  # type: ignore[list-item]  # noqa: RUF012
     EXP_CONE_ORDER = [0, 1, 2]  # type: ignore[assignment]  # noqa: RUF012
     BOUNDED_VARIABLES = True
 
-    def __reduce__(self) -> str:
-        return _NAME  # a second instance would make an unpickled problem compile again
+    def __init__(self, source: Source | None = None) -> None:
+        super().__init__()
+        self._source = source
+        self._program: Program | None = None
+
+    def for_source(self, source: Source) -> "DualDecomp":
+        return DualDecomp(source)
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        # A second `DUALDECOMP` would make an unpickled problem compile again.
+        return _NAME if self._source is None else (DualDecomp, (self._source,))
 
     def __repr__(self) -> str:
         return _NAME
@@ -68,38 +70,36 @@ class DualDecomp(ConicSolver):
     def supports_quad_obj(self) -> bool:
         return True
 
-    def can_solve(self, problem_form: Any) -> bool:
-        """Give the reason for a refusal, which CVXPY's own message leaves out."""
-        if super().can_solve(problem_form):
-            return True
-        if any("PSD" in cone.__name__ or "OpRel" in cone.__name__ for cone in problem_form.cones()):
-            raise SolverError(
-                "DUALDECOMP does not solve semidefinite programs, and this problem needs a PSD "
-                "cone: for a constraint with >>, a PSD variable, or an atom such as lambda_max, "
-                "log_det or a matrix norm. Use a solver for those, such as CLARABEL or SCS."
-            )
-        return False
+    def expand(self, atom: Any, args: list[Any], usual: Callable[..., Any]) -> Any:
+        return atoms.expand(atom, args, usual)
+
+    def refuse_semidefinite(self) -> None:
+        """Give the reason, which CVXPY's own message leaves out."""
+        raise SolverError(
+            "DUALDECOMP does not solve semidefinite programs, and this problem needs a PSD "
+            "cone: for a constraint with >>, a PSD variable, or an atom such as lambda_max, "
+            "log_det or a matrix norm. Use a solver for those, such as CLARABEL or SCS."
+        )
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Evaluate the Parameters.
 
         Coefficients go under our own keys, or CVXPY would refuse a NaN without saying where it is.
         """
-        if not problem.formatted:
-            problem = ConicSolver.format_constraints(problem, self.EXP_CONE_ORDER)
-        if not hasattr(problem, _PROGRAM):  # it lives and dies with CVXPY's compiled problem
-            setattr(problem, _PROGRAM, Program(problem))
-        program = getattr(problem, _PROGRAM)
-        snapshot = program.evaluate(problem)
+        program = self._program
+        if program is None or program.compiled.program is not problem:
+            program = Program(Compiled(self.formatted(problem)), self._source)
+            self._program = program if self._source else None
+        snapshot = program.evaluate()
         data = {
-            settings.PARAM_PROB: problem,
-            settings.DIMS: problem.cone_dims,
+            settings.PARAM_PROB: program.compiled.program,
+            settings.DIMS: program.compiled.dims,
             settings.LOWER_BOUNDS: snapshot.lower,
             settings.UPPER_BOUNDS: snapshot.upper,
             _PROGRAM: program,
             _SNAPSHOT: snapshot,
         }
-        return data, {self.VAR_ID: problem.x.id, _PROGRAM: program}
+        return data, {self.VAR_ID: program.compiled.x.id, _PROGRAM: program}
 
     def solve_via_data(
         self,
@@ -150,7 +150,7 @@ def _for_the_user(result: Result, layout: Layout, ranks: Ranks) -> Result:
     certificate = result.certificate
     if ranks.any(layout.is_complex):  # an equality has a real and an imaginary row
         certificate = replace(certificate, violation=certificate.violation * math.sqrt(2))
-    if nested := [name for atom, name in _NESTED.items() if ranks.any(atom in layout.atoms)]:
+    if nested := [name for name in _NESTED if ranks.any(name in layout.nested_atoms)]:
         note = f"The rows within {', '.join(nested)} count as constraints, not as a value."
         certificate = replace(certificate, assumptions=(*certificate.assumptions, note))
     return result if certificate is result.certificate else replace(result, certificate=certificate)
@@ -168,8 +168,7 @@ def _duals(program: Program, y: Vector) -> dict[int, Any]:
 
 
 DUALDECOMP = DualDecomp()
-SOLVER_MAP_CONIC[_NAME] = DUALDECOMP  # `perspective` and `solver_path` look a solver up by its name
-correct_atoms_for(_NAME)
+host.install(DUALDECOMP)
 
 
 def read_problem(problem: Problem) -> tuple[Form, Layout]:
@@ -179,6 +178,8 @@ def read_problem(problem: Problem) -> tuple[Form, Layout]:
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ModelError(f"The Parameter {parameter.name()} has no value. Give it one.")
-    data, _, _ = problem.get_problem_data(DUALDECOMP)
+    is_geometric = not problem.is_dcp() and problem.is_dgp()
+    keywords = host.last_keywords(problem) or {"solver": DUALDECOMP, "gp": is_geometric}
+    data, _, _ = problem.get_problem_data(**keywords)
     program: Program = data[_PROGRAM]
     return program.form(data[_SNAPSHOT]), program.layout

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.kernel.base import _kernel_ctype_backmap
 from pyomo.core.kernel.block import IBlock
 
 from dualdecomp.arrays import Index, Vector
 from dualdecomp.errors import OptionError
 from dualdecomp_pyomo.errors import UnsupportedModelError
+from dualdecomp_pyomo.host import ordinary
 
 
 class Parts(NamedTuple):
@@ -28,7 +28,7 @@ def active_parts(model: Any) -> Parts:
     found: dict[type, list[Any]] = {Constraint: [], Objective: [], Suffix: []}
     is_kernel = isinstance(model, IBlock)
     for component in model.components() if is_kernel else model.component_objects(active=True):
-        kind = _kernel_ctype_backmap.get(component.ctype, component.ctype)
+        kind = ordinary(component.ctype)
         if kind in found and (is_kernel or kind is Suffix):
             found[kind].append(component)
         elif kind in found:
@@ -121,7 +121,7 @@ def _variables_in(entry: Any) -> Iterator[Any]:
     ctype = (
         getattr(entry, "ctype", None) if type(entry).__name__ != "IndexedComponent_slice" else None
     )
-    kind = _kernel_ctype_backmap.get(ctype, ctype)
+    kind = ordinary(ctype)
     if kind is None and isinstance(entry, Iterable) and not isinstance(entry, str):
         for member in entry:
             yield from _variables_in(member)

@@ -45,7 +45,7 @@ def add_exponentiation(total: Sum, weight: float, base: Sum, exponent: Sum, node
 def _evaluate(node: Any, args: list[Sum]) -> float:
     numbers = [arg.constant for arg in args]
     try:
-        result = node._apply_operation(numbers)
+        result = node.create_node_with_local_data(tuple(numbers))()
     except (ArithmeticError, ValueError):
         result = None
     if not isinstance(result, Real) or any(map(math.isnan, numbers)):

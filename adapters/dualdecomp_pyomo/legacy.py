@@ -19,9 +19,11 @@ from pyomo.contrib.solver.common.results import (
 )
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base import Suffix, SymbolMap, Var
-from pyomo.core.base.PyomoModel import ModelSolution
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.suffix import suffix as kernel_suffix
 from pyomo.opt import Solution, SolverResults, SolverStatus
 
+from dualdecomp_pyomo.host import recorded_solution, set_symbols
 from dualdecomp_pyomo.loader import Loader
 from dualdecomp_pyomo.solver import DualDecomp, describe_ending
 
@@ -87,9 +89,10 @@ class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
         legacy, solution = _legacy_results(results)
         loader = results.solution_loader
         if loader.get_number_of_solutions():
+            kind = kernel_suffix if isinstance(model, IBlock) else Suffix
             for name in suffixes:
                 if not hasattr(model, name):
-                    setattr(model, name, Suffix(direction=Suffix.IMPORT))
+                    setattr(model, name, kind(direction=kind.IMPORT))
             if config.load_solutions:
                 loader.load_solution()
                 _record(model, loader, solution)
@@ -126,7 +129,7 @@ def _legacy_results(results: Results) -> tuple[Any, Any]:
     # Set as attributes, these would be written to results files, which cannot hold them.
     legacy.__dict__["extra_info"] = SimpleNamespace(**dict(extra.items()))
     legacy.__dict__["timing_info"] = results.timing_info.value()
-    legacy._smap_id = None
+    set_symbols(legacy, None)
     return legacy, solution
 
 
@@ -190,11 +193,8 @@ def _entries(loader: Loader) -> dict[str, dict[int, tuple[Any, dict[str, float]]
 def _record(model: Any, loader: Loader, solution: Any) -> None:
     """Put the loaded solution in `model.solutions`, from where `store_to` and `pyomo` save it."""
     if hasattr(model, "solutions"):
-        recorded = ModelSolution()
-        recorded._metadata.update(status=solution.status, gap=solution.gap)
-        recorded._entry.update(_entries(loader))
         model.solutions.clear(clear_symbol_maps=False)
-        model.solutions.solutions.append(recorded)
+        model.solutions.solutions.append(recorded_solution(solution, _entries(loader)))
         model.solutions.index = 0
 
 
@@ -207,4 +207,4 @@ def _attach(legacy: Any, loader: Loader, solution: Any) -> None:
             symbols.addSymbol(component, symbol := f"{kind[0]}{place}")
             table[symbol] = values
     legacy.solution.insert(solution)
-    legacy._smap, legacy._smap_id = symbols, id(symbols)
+    set_symbols(legacy, symbols)

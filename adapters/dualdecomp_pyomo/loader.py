@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.base import Suffix
 from pyomo.core.staleflag import StaleFlagManager
+
+from dualdecomp_pyomo.host import ModelLoader
 
 if TYPE_CHECKING:
     from dualdecomp.result import Result
     from dualdecomp_pyomo.translation import Translation
 
 
-class Loader(SolutionLoader):
+class Loader(ModelLoader):
     """One solve's point and prices, which stay valid after later solves.
 
     Pyomo's prices are the rates at which the user's optimum changes with a limit, so they have
@@ -22,7 +23,7 @@ class Loader(SolutionLoader):
     """
 
     def __init__(self, model: Any, solved: "tuple[Translation, Result] | None") -> None:
-        self._pyomo_model = model
+        super().__init__(model)
         self._solved = solved
 
     def get_number_of_solutions(self) -> int:
@@ -63,20 +64,21 @@ class Loader(SolutionLoader):
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def load_import_suffixes(self) -> None:
-        for name, suffix in self.import_suffixes().items():
-            prices = self.duals() if name == "dual" else self.reduced_costs()
+        for suffix in self._imported():  # no value of an earlier solver may survive
             suffix.clear()
-            suffix.update(prices)
+        for name, suffix in self.import_suffixes().items():
+            suffix.update(self.duals() if name == "dual" else self.reduced_costs())
 
     def import_suffixes(self) -> dict[str, Any]:
         """Return the outermost `dual` and `rc` suffixes that ask for the solver's values."""
-        found: dict[str, Any] = {}
+        inmost_first = reversed(self._imported())
+        return {each.local_name: each for each in inmost_first if each.local_name in ("dual", "rc")}
+
+    def _imported(self) -> list[Any]:
         # Those of the model itself may have been declared since the solve.
-        own = self._pyomo_model.component_objects(Suffix, active=True, descend_into=False)
-        for suffix in (*own, *(self._solved[0].parts.suffixes if self._solved else ())):
-            if suffix.local_name in ("dual", "rc") and suffix.import_enabled():
-                found.setdefault(suffix.local_name, suffix)
-        return found
+        own = self.model.component_objects(Suffix, active=True, descend_into=False)
+        within = self._solved[0].parts.suffixes if self._solved else ()
+        return [suffix for suffix in (*own, *within) if suffix.import_enabled()]
 
 
 def _among(pairs: list[tuple[Any, float]], wanted: Sequence[Any] | None) -> list[tuple[Any, float]]:

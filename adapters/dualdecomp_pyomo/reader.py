@@ -6,17 +6,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.errors import InvalidConstraintError
-from pyomo.core.base.constraint import TemplateDataMixin
+from pyomo.core.base.constraint import ConstraintData, ScalarConstraint
 
 from dualdecomp_pyomo.components import Parts
 from dualdecomp_pyomo.errors import TermError, UnsupportedModelError
+from dualdecomp_pyomo.host import expand_template
 from dualdecomp_pyomo.inputs import Inputs
 from dualdecomp_pyomo.lifting import Lifted
 from dualdecomp_pyomo.sums import Sum
 from dualdecomp_pyomo.walker import Walker
 
-#: Matrix and kernel constraints keep no one expression that shows a change, so none is assumed.
-_UNSEEN = object()
+#: Matrix and kernel constraints keep no one expression that shows a change, so they are read anew.
+_PLAIN = ConstraintData, ScalarConstraint
 
 
 class Piece:
@@ -68,7 +69,8 @@ class Reader:
             try:
                 if (
                     piece is None
-                    or piece.source is not getattr(constraint, "_expr", _UNSEEN)
+                    or type(constraint) not in _PLAIN
+                    or piece.source is not constraint.expr
                     or not changed.isdisjoint(piece.reads)
                 ):
                     piece = _read_constraint(constraint, walker)
@@ -99,13 +101,12 @@ class Reader:
 
 
 def _read_constraint(constraint: Any, walker: Walker) -> Piece:
-    if isinstance(constraint, TemplateDataMixin):
-        expression = constraint.expr  # asking for it turns the object into a plain constraint
-        constraint.set_value(expression)
+    expand_template(constraint)
     lower, body, upper = constraint.to_bounded_expression()
     if body is None:
         raise TermError("it", "has no expression. Give it one, or deactivate it.")
-    piece = Piece(constraint, getattr(constraint, "_expr", None), *walker.read(body))
+    source = constraint.expr if type(constraint) in _PLAIN else None
+    piece = Piece(constraint, source, *walker.read(body))
     _read_limits(piece, lower, upper, walker)
     return piece
 

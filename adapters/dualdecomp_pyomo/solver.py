@@ -1,11 +1,10 @@
 """The solver in Pyomo's new interface. The core is imported only when a model is solved."""
 
-import io
 import sys
 import time
 import weakref
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -39,6 +38,8 @@ _CONDITIONS = {
 _GRACE = 0.25
 #: For `explain`. Pyomo's models have no place of their own for it.
 LAST_RESULT: "weakref.WeakKeyDictionary[Any, Result]" = weakref.WeakKeyDictionary()
+#: After Ctrl-C, any solver object goes on where the model's solve stopped.
+_INTERRUPTED: "weakref.WeakKeyDictionary[Any, Memory]" = weakref.WeakKeyDictionary()
 
 
 class _Kept(NamedTuple):
@@ -97,20 +98,26 @@ class DualDecomp(SolverBase):
         timer = config.timer or HierarchicalTimer()
         log = _Log(config.tee or [sys.stdout])
         timestamp, started = datetime.now(UTC), time.perf_counter()
-        with redirect_stdout(log) if options.verbose else nullcontext():
-            solved = self._solve(model, options, timer, ranks, shared)
+        solved = self._solve(model, options, timer, ranks, shared, log.write)
         StaleFlagManager.mark_all_as_stale()
         results = _results(model, solved)
         results.solver_name, results.solver_version = self.name, self.version()
-        results.solver_config, results.solver_log = config, log.getvalue()
+        results.solver_config, results.solver_log = config, "".join(log.lines)
         results.timing_info.start_timestamp = timestamp
         results.timing_info.wall_time = time.perf_counter() - started
         results.timing_info.timer = timer
         return results
 
     def _solve(
-        self, model: Any, options: "Options", timer: Any, ranks: "Ranks", shared: Any
+        self,
+        model: Any,
+        options: "Options",
+        timer: Any,
+        ranks: "Ranks",
+        shared: Any,
+        log: Callable[[str], None],
     ) -> "tuple[Translation, Result] | None":
+        from dualdecomp.result import Interrupted
         from dualdecomp.solver import Memory, solve_form
         from dualdecomp_pyomo.components import check_model, label_blocks
         from dualdecomp_pyomo.errors import OutOfTimeError
@@ -137,8 +144,13 @@ class DualDecomp(SolverBase):
         if options.blocks is not None:
             blocks = label_blocks(options.blocks, labels.variables, form.columns)
             options = replace(options, blocks=blocks)
-        with _timed(timer, "solve"):
-            result = solve_form(form, options, labels, kept.memory, started)
+        kept = kept._replace(memory=_INTERRUPTED.pop(model, kept.memory))
+        try:
+            with _timed(timer, "solve"):
+                result = solve_form(form, options, labels, kept.memory, started, log)
+        except Interrupted:
+            _INTERRUPTED[model] = kept.memory
+            raise
         self._kept = kept
         if translation.violation:
             violation = max(translation.violation, result.certificate.violation)
@@ -150,18 +162,17 @@ class DualDecomp(SolverBase):
         return translation, result
 
 
-class _Log(io.StringIO):
-    """Keeps what the core prints, and passes it on."""
+class _Log:
+    """Keeps the core's lines, and passes them on."""
 
     def __init__(self, streams: list[Any]) -> None:
-        super().__init__()
-        self._streams = streams
+        self._streams, self.lines = streams, list[str]()
 
-    def write(self, text: str) -> int:
+    def write(self, text: str) -> None:
+        self.lines.append(f"{text}\n")
         for stream in self._streams:
-            stream.write(text)
+            stream.write(self.lines[-1])
             stream.flush()
-        return super().write(text)
 
 
 @contextmanager

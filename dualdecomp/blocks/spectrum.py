@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy.sparse import csr_array, diags_array
 
 from dualdecomp.arrays import EPSILON, Index, Vector
-from dualdecomp.threads import serial_blas
+from dualdecomp.serial_blas import serial_blas
 
 DENSE_ORDER = 1200
 _POWER_STEPS = 20

@@ -20,7 +20,7 @@ class Restarted:
 
     def __init__(self, dual: FunctionDual, refutes: Callable[[Point], bool]) -> None:
         self.error, self.stalled, self._refutes = math.inf, False, refutes
-        self._dual, self._steps = dual, dual.row_steps()
+        self.dual, self._steps = dual, dual.row_steps()
         self._state, self._taken = idfg.start(dual.u, dual.lam), 0
         self._accuracy = 1e-2
         dual.pauses = True
@@ -28,7 +28,7 @@ class Restarted:
 
     def advance(self, steps: int, target: float) -> int:
         """Take one step, or none if a long inner solve has to pause."""
-        dual, old = self._dual, self._state
+        dual, old = self.dual, self._state
         try:
             new = idfg.step(dual, old, self._steps)
         except Paused:
@@ -43,7 +43,7 @@ class Restarted:
         return 1
 
     def point(self) -> Point:
-        return self._dual.point(self._dual.u, self._dual.lam)
+        return self.dual.point(self.dual.u, self.dual.lam)
 
     def dual_point(self) -> None:
         return None

@@ -21,17 +21,29 @@ from dualdecomp.methods.method import Method
 from dualdecomp.methods.stated.method import StatedMethod
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted, Result, Status, Structure
+from dualdecomp.solver import Memory
 
 _INTERIOR_STEPS = 2000
 
 
 def solve_functions(
-    form: Form, functions: Sequence[Declared], options: Options, labels: Labels, started: float
+    form: Form,
+    functions: Sequence[Declared],
+    options: Options,
+    labels: Labels,
+    memory: Memory,
+    started: float,
 ) -> Result:
     clock = Clock(options.time_limit, started)
-    dual = FunctionDual(form, functions, prove_curvature(form.H, labels), labels, options.blocks)
+    stopped = memory.stopped_method(form, options)
+    if isinstance(stopped, Restarted | StatedMethod) and isinstance(stopped.dual, FunctionDual):
+        dual = stopped.dual
+    else:
+        curvature = prove_curvature(form.H, labels)
+        dual = FunctionDual(form, functions, curvature, labels, options.blocks)
     interior = functools.cache(lambda: find_interior(dual, options.tol, clock))
-    return _run(dual, options, clock, interior if options.feasible else None)
+    driver, stage = _prepare(dual, options, clock, interior if options.feasible else None, stopped)
+    return memory.run(driver, [stage], form, options)
 
 
 def find_interior(dual: FunctionDual, tol: float, clock: Clock) -> Vector | None:
@@ -44,8 +56,9 @@ def find_interior(dual: FunctionDual, tol: float, clock: Clock) -> Vector | None
     for share in (1e-1, 1e-2, 1e-4, 1e-6):
         limit = None if clock.left == np.inf else max(clock.left, 0.0)
         options = Options(tol=min(tol, share / 10), max_iters=_INTERIOR_STEPS, time_limit=limit)
+        driver, stage = _prepare(dual.tightened(share * room), options, Clock(limit))
         try:
-            result = _run(dual.tightened(share * room), options, Clock(limit), None)
+            result = driver.run([stage])
         except Interrupted:
             raise KeyboardInterrupt from None  # its result is that of another problem
         settled = assessor.inequality.all() or result.status is Status.OPTIMAL
@@ -65,12 +78,13 @@ def all_priced(column_block: Index, rows: int) -> Structure:
     )
 
 
-def _run(
+def _prepare(
     dual: FunctionDual,
     options: Options,
     clock: Clock,
-    interior: Callable[[], Vector | None] | None,
-) -> Result:
+    interior: Callable[[], Vector | None] | None = None,
+    method: Method | None = None,
+) -> tuple[Driver, Stage]:
     assessor, proof = Assessor(dual, interior), None
 
     def explain(point: Point, thorough: bool = False) -> Diagnosis | None:
@@ -82,10 +96,11 @@ def _run(
         return explain(point) is not None
 
     is_auto = options.algorithm == "auto"
-    method: Method = Restarted(dual, refutes) if is_auto else StatedMethod(dual, options, refutes)
+    if method is None:
+        method = Restarted(dual, refutes) if is_auto else StatedMethod(dual, options, refutes)
     structure = all_priced(dual.column_block, dual.form.rows + dual.limits.size)
     driver = Driver(options, clock, structure, assessor.assess, explain)
-    return driver.run([Stage(method, lambda point: point, 0.5 if is_auto else 1.0)])
+    return driver, Stage(method, lambda point: point, 0.5 if is_auto else 1.0)
 
 
 def _linear_conflict(dual: FunctionDual, point: Point) -> Diagnosis | None:

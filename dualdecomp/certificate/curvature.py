@@ -9,8 +9,9 @@ from dualdecomp.compiled import kernel
 from dualdecomp.errors import ModelError
 from dualdecomp.labels import Labels
 from dualdecomp.linalg.graph import Graph
-from dualdecomp.linalg.memory import usable_memory
-from dualdecomp.threads import run_rows, run_slices, serial_blas
+from dualdecomp.machine import usable_memory
+from dualdecomp.serial_blas import serial_blas
+from dualdecomp.threads import run_rows, run_slices
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
 #: to six digits; an H that needs more is refused.

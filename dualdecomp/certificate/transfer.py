@@ -13,7 +13,8 @@ from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Columns, Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_beside, run_slices, serial_blas
+from dualdecomp.serial_blas import serial_blas
+from dualdecomp.threads import run_beside, run_slices
 
 _SWEEPS = 16
 _MOST_WORK = 1e8  # multiplications in one dense product

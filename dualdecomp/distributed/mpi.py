@@ -15,10 +15,10 @@ class MpiPost:
     """A `Post` on a copy of the communicator, where the user's own messages cannot get mixed in."""
 
     def __init__(self, comm: Any) -> None:
-        self.comm, copying = comm.Idup()
-        since = time.perf_counter()
-        while not copying.Test():
+        arrival, since = comm.Ibarrier(), time.perf_counter()  # Microsoft MPI has no `Idup`
+        while not arrival.Test():
             pause(since)
+        self.comm = comm.Dup()
         self.size, self.rank = self.comm.size, self.comm.rank
         machine = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self.on_machine = machine.size

@@ -1,6 +1,5 @@
 """Join each rank's own form to the others', once they are seen to fit together."""
 
-import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -15,8 +14,8 @@ from dualdecomp.distributed.team import Team
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.labels import Labels
+from dualdecomp.machine import default_threads, machine_cores
 from dualdecomp.options import Options
-from dualdecomp.pool import available_cores
 from dualdecomp.ranks import ALONE, Ranks
 
 _COMMON_OPTIONS = ("tol", "algorithm", "feasible", "time_limit", "max_iters", "warm_start")
@@ -123,7 +122,7 @@ def agreed(options: Options, ranks: Ranks) -> Options:
 
 def share_of_cores(ranks: Ranks) -> int:
     """Count the cores that a rank can use without crowding the others on its machine."""
-    return max(min(available_cores(), (os.cpu_count() or 1) // ranks.on_machine), 1)
+    return max(min(default_threads(), machine_cores() // ranks.on_machine), 1)
 
 
 def _ignore(iterate: object) -> None:

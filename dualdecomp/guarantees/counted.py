@@ -19,10 +19,10 @@ from dualdecomp.clock import Clock
 from dualdecomp.form import Form
 from dualdecomp.guarantees.slater import check_slater, find_slater, inequalities_only
 from dualdecomp.labels import Labels
+from dualdecomp.machine import default_threads
 from dualdecomp.methods.stated.method import ALGORITHMS
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
-from dualdecomp.pool import available_cores
 from dualdecomp.report import summary
 from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status
 
@@ -65,7 +65,7 @@ class CountedRun:
             check_assumptions(form, curvature, labels)
             self._blocks, threads = number_blocks(form.H, options.blocks), options.threads
             self.dual = QuadraticDual(
-                form, curvature, self._blocks, int(threads or available_cores())
+                form, curvature, self._blocks, int(threads or default_threads())
             )
 
         unpriced = self.dual.tightened(0.0)

@@ -25,7 +25,8 @@ def _gemm(typing: Any, shape: Any, a: Any, b: Any, keep: Any, c: Any) -> Any:
             return cgutils.alloca_once_value(builder, value)
 
         def integer(value: Any) -> Any:
-            return reference(builder.trunc(value, ir.IntType(32)))
+            # SciPy's BLAS may take 32 or 64 bits. On a little-endian machine this serves both.
+            return builder.bitcast(reference(value), ir.IntType(32).as_pointer())
 
         def matrix(k: int) -> list[Any]:
             array, offset, stride = cgutils.unpack_tuple(builder, arguments[k])

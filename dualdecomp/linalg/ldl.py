@@ -14,6 +14,7 @@ from dualdecomp.linalg.foliage import Foliage
 from dualdecomp.linalg.layout import Layout
 from dualdecomp.linalg.panels import Numbers, Span
 from dualdecomp.ranks import ALONE, Ranks
+from dualdecomp.serial_blas import serial_blas
 from dualdecomp.sparse import pick, put
 from dualdecomp.threads import run_beside, run_slices
 
@@ -110,7 +111,8 @@ class Ldl:
 
         def factorise_branch(part: _Part) -> None:
             load(part)
-            eliminate(part, part.span)
+            with serial_blas():  # some libraries have a limit for each thread
+                eliminate(part, part.span)
 
         load(top)
         self._on_branches(factorise_branch)

@@ -25,7 +25,7 @@ from dualdecomp.mpc.step import Step
 from dualdecomp.mpc.terminal import Ingredients, Terminal
 from dualdecomp.options import Options
 from dualdecomp.result import Status
-from dualdecomp.threads import serial_blas
+from dualdecomp.serial_blas import serial_blas
 
 
 class _ByComm:

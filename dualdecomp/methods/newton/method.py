@@ -14,7 +14,7 @@ from dualdecomp.methods.newton.rotated import Rotation
 from dualdecomp.methods.newton.smooth import within_domains
 from dualdecomp.methods.newton.step import Stepper
 from dualdecomp.methods.newton.system import Pattern
-from dualdecomp.threads import serial_blas
+from dualdecomp.serial_blas import serial_blas
 
 _BATCH = 2e7  # nanoseconds of work after which `advance` returns
 _CENTRING_STEPS = 2

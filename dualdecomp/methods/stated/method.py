@@ -11,12 +11,12 @@ from dualdecomp.blocks.pcd import number_blocks
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Form, Point
 from dualdecomp.labels import Labels, SelectedLabels
+from dualdecomp.machine import default_threads
 from dualdecomp.methods.method import Method
 from dualdecomp.methods.stated import idfg, idg
 from dualdecomp.methods.stated.inexact_dual import InexactDual, Paused
 from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
 from dualdecomp.options import Options
-from dualdecomp.pool import available_cores
 from dualdecomp.presolve import epigraph_limits
 from dualdecomp.presolve.pipeline import Presolved
 
@@ -55,7 +55,7 @@ def stated_method(
     form, origins = reduced.form, reduced.origins()
     curvature, blocks = curvature[origins.columns], column_block[origins.columns]
     check_assumptions(form, curvature, SelectedLabels(labels, *origins))
-    threads = int(options.threads or available_cores())
+    threads = int(options.threads or default_threads())
     dual = QuadraticDual(form, curvature, number_blocks(form.H, blocks), threads)
 
     def refutes(point: Point) -> bool:
@@ -82,7 +82,7 @@ class StatedMethod:
         restore: Callable[[Point], Point] = lambda point: point,
     ) -> None:
         self.name, self.error, self.stalled = options.algorithm, math.inf, False
-        self._dual, self._refutes, self._restore = dual, refutes, restore
+        self.dual, self._refutes, self._restore = dual, refutes, restore
         self._algorithm = ALGORITHMS[options.algorithm]
         self._alpha = float(options.step or 1 / (2 * dual.L))
         self._eps_in, self._accuracy = options.eps_in, options.tol
@@ -98,7 +98,7 @@ class StatedMethod:
         The error is looked at after counts that depend on nothing else, so a solve ends at the
         same step whether or not it is taken one step at a time.
         """
-        before, dual = self._state, self._dual
+        before, dual = self._state, self.dual
         if target < self._accuracy:
             self._accuracy, self.error = target, math.inf
             self._choose_inner_accuracy()
@@ -119,13 +119,13 @@ class StatedMethod:
         """Estimate the error, 16 times for each doubling of k."""
         k, u_hat, lam_hat = self._state.k, self._state.u_hat, self._state.lam_hat
         self._next_look = k + max(1, 2 ** k.bit_length() // 32)
-        self.error = max(self._dual.error(u_hat, lam_hat), self._accuracy)
-        self.stalled = shows_conflict(self._dual, k, self._refutes)
+        self.error = max(self.dual.error(u_hat, lam_hat), self._accuracy)
+        self.stalled = shows_conflict(self.dual, k, self._refutes)
         if k.bit_count() == 1:
             self._choose_inner_accuracy()
 
     def _take(self, steps: int) -> None:
-        dual, step, work_limit = self._dual, self._algorithm.step, self._dual.work + _ADVANCE_WORK
+        dual, step, work_limit = self.dual, self._algorithm.step, self.dual.work + _ADVANCE_WORK
         for _ in range(steps):
             try:
                 self._state = step(dual, self._state, self._alpha)
@@ -139,11 +139,11 @@ class StatedMethod:
 
         The square is there because the point's error goes as the root of the objective's.
         """
-        chosen = self._accuracy**2 * self._dual.cost_scale() / (self._state.k + 1)
-        self._dual.eps_in = float(self._eps_in or chosen)
+        chosen = self._accuracy**2 * self.dual.cost_scale() / (self._state.k + 1)
+        self.dual.eps_in = float(self._eps_in or chosen)
 
     def point(self) -> Point:
-        return self._restore(self._dual.point(self._state.u_hat, self._state.lam_hat))
+        return self._restore(self.dual.point(self._state.u_hat, self._state.lam_hat))
 
     def dual_point(self) -> Point:
-        return self._restore(self._dual.point(*self._last))
+        return self._restore(self.dual.point(*self._last))
