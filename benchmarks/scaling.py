@@ -2,7 +2,8 @@
 
     python -m benchmarks.scaling --figure docs/images/scaling.png
 
-Every solver gets its data from CVXPY, and only its own work on that data is timed.
+Every solver gets its data from CVXPY, compiled by the COO backend. Its own work on that data is
+timed, and so is the whole call.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from dualdecomp_models import bandwidth, buildings, dispatch, ev_charging
 from dualdecomp_pyomo.translation import extract
 
 ACCURACY = 1e-5  # an answer that is further off does not count
+NEVER = math.inf, math.inf
 
 
 def solvers(limit):
@@ -74,20 +76,22 @@ def violation(problem):
 
 
 def run(problem, solver, options):
-    """Return the best cold time of up to three, and the objective if the point is feasible."""
+    """Return the best cold times of up to three, the solver's and the call's, and the objective."""
     times = []
     try:
-        while len(times) < 3 and sum(times) < 2:
+        while len(times) < 3 and sum(own for own, _ in times) < 2:
             fresh = cp.Problem(problem.objective, problem.constraints)
-            data, chain, inverse = fresh.get_problem_data(solver, solver_opts=dict(options))
+            called, settings = time.perf_counter(), {"solver_opts": dict(options)}
+            data, chain, inverse = fresh.get_problem_data(solver, canon_backend="COO", **settings)
             start = time.perf_counter()
             answer = chain.solve_via_data(fresh, data, False, False, dict(options))
-            times.append(time.perf_counter() - start)
-        fresh.unpack_results(answer, chain, inverse)
+            own = time.perf_counter() - start
+            fresh.unpack_results(answer, chain, inverse)
+            times.append((own, time.perf_counter() - called))
     except cp.SolverError:
-        return math.inf, math.nan
+        return NEVER, math.nan
     is_good = fresh.status == cp.OPTIMAL and violation(fresh) <= ACCURACY
-    return (min(times), fresh.value) if is_good else (math.inf, math.nan)
+    return (min(times), fresh.value) if is_good else (NEVER, math.nan)
 
 
 def measure(build, sizes, limit, progress):
@@ -95,14 +99,14 @@ def measure(build, sizes, limit, progress):
     entrants = solvers(limit)
     for size in sizes:
         problem = build(size)
-        optimum = problem.solve("CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9)
+        optimum = problem.solve("CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9, canon_backend="COO")
         problem.solve(DUALDECOMP)  # untimed, so that the kernels are compiled
-        times = dict.fromkeys(solvers(limit), math.inf)
+        times = dict.fromkeys(solvers(limit), NEVER)
         for name, entrant in list(entrants.items()):
             seconds, value = run(problem, *entrant)
             if abs(value - optimum) <= ACCURACY * abs(optimum):
                 times[name] = seconds
-            if times[name] > limit and name != "dualdecomp":
+            if times[name][0] > limit and name != "dualdecomp":
                 del entrants[name]
         progress.update()
         yield sum(variable.size for variable in problem.variables()), times
@@ -114,12 +118,14 @@ def milliseconds(seconds):
 
 def table(results):
     names = list(solvers(0))
-    lines = [["model", "variables", *names, "fastest peer / ours"], ["---"] + ["---:"] * 7]
+    lines = [["model", "variables", *names, "fastest peer / ours", "whole call"]]
+    lines.append(["---"] + ["---:"] * 8)
     for model, rows in results.items():
         for variables, times in rows:
             ours, *peers = times.values()
-            cells = map(milliseconds, times.values())
-            lines.append([model, f"{variables:,}", *cells, f"{min(peers) / ours:.1f}"])
+            cells = [milliseconds(own) for own, _ in times.values()]
+            cells += [f"{theirs / mine:.1f}" for theirs, mine in zip(min(peers), ours, strict=True)]
+            lines.append([model, f"{variables:,}", *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
@@ -129,7 +135,7 @@ def draw(results):
     for panel, (model, rows) in zip(panels, results.items(), strict=True):
         for name in solvers(0):
             width = 2.5 if name == "dualdecomp" else 1
-            seconds = [times[name] for _, times in rows]
+            seconds = [times[name][0] for _, times in rows]
             panel.loglog([size for size, _ in rows], seconds, "o-", ms=3, lw=width, label=name)
         panel.set(title=model, xlabel="variables")
         panel.grid(alpha=0.25)
