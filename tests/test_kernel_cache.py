@@ -2,13 +2,16 @@
 
 import builtins
 import errno
+import gc
 import importlib
 import sys
 
 import pytest
+from numba import njit
+from numba.core.errors import TypingError
 
 import dualdecomp
-from dualdecomp import kernel_cache
+from dualdecomp import compiled, kernel_cache
 from dualdecomp.compiled import kernel
 
 CALLER = """from {0} import kernel
@@ -78,3 +81,17 @@ def test_a_full_disk_costs_only_the_cache(fresh, monkeypatch):
     usual = builtins.open
     monkeypatch.setattr(builtins, "open", full)
     assert [fresh(), fresh()] == [(6, False), (6, False)]
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_compiling_is_announced_once_and_leaves_the_collector_on(
+    fresh, is_terminal, capsys, monkeypatch
+):
+    compiled._announce.cache_clear()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    assert njit(lambda x: x)(1) == 1 and not capsys.readouterr().err
+    fresh(2), fresh(3)
+    with pytest.raises(TypingError):
+        fresh("None")
+    del sys.modules["dualdecomp.caller"], sys.modules["dualdecomp.callee"]
+    assert capsys.readouterr().err.count("compiling") == is_terminal and gc.isenabled()

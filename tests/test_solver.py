@@ -14,10 +14,9 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numba import TypingError, njit
 
 import dualdecomp
-from dualdecomp import DUALDECOMP, Problem, Status, compiled, schedule, solve
+from dualdecomp import DUALDECOMP, Problem, Status, schedule, solve
 from dualdecomp.form import Form
 from dualdecomp.options import Options
 from dualdecomp.solver import Memory, solve_form
@@ -185,7 +184,7 @@ def test_where_no_factorisation_fits_the_gradient_method_does_the_work(monkeypat
 @pytest.mark.parametrize("curvature", [0, 1])
 def test_a_solve_frees_its_memory_without_the_cycle_collector(curvature):
     def forms():
-        return sum(isinstance(thing, Form) for thing in gc.get_objects())
+        return sum(type(thing) is Form for thing in gc.get_objects())
 
     problem = Problem(**random_data() | {"H": curvature})
     solve(problem)
@@ -285,24 +284,6 @@ def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
     command = [sys.executable, str(tmp_path / "twice.py")]
     output = subprocess.check_output(command, env=os.environ | places, text=True)
     assert output.split() == ["8", "None"]
-
-
-@pytest.mark.parametrize("is_terminal", [True, False])
-def test_compiling_is_announced_once_and_leaves_the_collector_on(is_terminal, capsys, monkeypatch):
-    monkeypatch.setattr(compiled._FIRST_RUN, "_announced", False)
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
-
-    def own(x):
-        return x + 1
-
-    own.__module__ = "dualdecomp.example"
-    assert njit(lambda x: x)(1) == 1
-    assert not capsys.readouterr().err
-    assert njit(own)(1) == njit(own)(1.0) == 2
-    with pytest.raises(TypingError):
-        njit(own)(None)
-    assert capsys.readouterr().err.count("compiling") == is_terminal
-    assert gc.isenabled()
 
 
 def matching_lp(users=3000, offers=6, scarcity=0.5):
