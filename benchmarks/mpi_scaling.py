@@ -71,7 +71,7 @@ def in_cvxpy(most, need, tariff, limit, wear):
 
 def count_sums(comm):
     """Count the sums over all ranks, their bytes, and the CPU time that goes into waiting."""
-    from dualdecomp.distributed.sharing import team_for
+    from dualdecomp.form.sharing import team_for
 
     counts = Counter()
     if team := team_for(comm):

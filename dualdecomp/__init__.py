@@ -3,9 +3,9 @@
 from importlib import import_module
 from typing import Any
 
-from dualdecomp.callables.declared import BlockCost, Coupling
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.explanation.explanation import Explanation
+from dualdecomp.form.declared import BlockCost, Coupling
 from dualdecomp.guarantees.promise import Guarantee, guarantee
 from dualdecomp.problem import Problem, solve
 from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
@@ -39,10 +39,10 @@ def explain(model: Any, result: Result | None = None) -> Explanation:
     If the last solve of a host's model, or the `result` given, was infeasible or unbounded, the
     explanation names the cause.
     """
-    from dualdecomp.checks import check_vectors
     from dualdecomp.explanation.findings import findings
     from dualdecomp.explanation.reading import read_arrays
-    from dualdecomp.plan import Plan
+    from dualdecomp.form.checks import check_vectors
+    from dualdecomp.solver.plan import Plan
 
     hosts = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
     if isinstance(model, Problem):

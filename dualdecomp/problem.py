@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, issparse, sparray, spmatrix
 
-from dualdecomp.arrays import Index, Vector, canonical
-from dualdecomp.callables.declared import BlockCost, Coupling, declare
-from dualdecomp.checks import check_matrices, check_vectors
-from dualdecomp.distributed.sharing import share, shared_rows, together
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
-from dualdecomp.labels import ListedLabels
+from dualdecomp.form.checks import check_matrices, check_vectors
+from dualdecomp.form.declared import BlockCost, Coupling, declare
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.form.sharing import share, shared_rows, together
 from dualdecomp.options import Options, parse_options
 from dualdecomp.result import Interrupted, Result
+from dualdecomp.runtime.arrays import Index, Vector, canonical
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
 #: The `Memory` of a solve that Ctrl-C stopped. After any other, a `Problem` starts afresh.
@@ -89,7 +89,7 @@ def solve(problem: Problem, **options: Any) -> Result:
         try:
             if not problem._functions:
                 return solve_form(form, settings, labels, memory, started)
-            from dualdecomp.callables.solver import solve_functions
+            from dualdecomp.solver.functions import solve_functions
 
             return solve_functions(form, problem._functions, settings, labels, memory, started)
         except Interrupted:
@@ -147,7 +147,7 @@ def _matrix(name: str, given: Any, columns: int) -> csr_array:
 def _hessian(given: Matrix | None, columns: int) -> csr_array:
     H = _numbers("H", 0.0 if given is None else given)
     if H.ndim < 2:
-        from dualdecomp.sparse import diagonal_matrix  # it imports Numba, which is slow
+        from dualdecomp.linalg.sparse import diagonal_matrix  # it imports Numba, which is slow
 
         return diagonal_matrix(_vector("H", H, columns))
     if H.shape != (columns, columns):

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import canonical
 from dualdecomp.form import Point
+from dualdecomp.runtime.arrays import canonical
 from reference import make_form, solve_with_clarabel
 
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 import dualdecomp
-from dualdecomp.distributed.sharing import together
+from dualdecomp.form.sharing import together
 
 WORLD = MPI.COMM_WORLD
 

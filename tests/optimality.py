@@ -5,8 +5,8 @@ import numpy as np
 
 from cvxpy_atoms import quietly
 from dualdecomp.form import Cone, Point
+from dualdecomp.form.terms import Term
 from dualdecomp.presolve import fixed_columns, piecewise, short_rows, smooth_terms
-from dualdecomp.terms import Term
 
 FINDERS = (short_rows.find, fixed_columns.find, smooth_terms.find, piecewise.find)
 PHI = {

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.form import Cone, Cones
-from dualdecomp.terms import Term, Terms
+from dualdecomp.form.terms import Term, Terms
 from reference import make_form, objective
 
 

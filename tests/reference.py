@@ -4,8 +4,8 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import canonical
 from dualdecomp.form import Cone, Form, Point
+from dualdecomp.runtime.arrays import canonical
 
 
 def make_form(q, H=None, G=None, row_lower=None, row_upper=None, lower=None, upper=None, **rest):

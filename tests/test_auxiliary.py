@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from cvxpy_atoms import ATOMS, INEXACT, MIX, quietly, total
-from dualdecomp.auxiliary import Auxiliary
+from dualdecomp.form.auxiliary import Auxiliary
 from dualdecomp_cvxpy.solver import read_problem
 from reference import make_form, objective, solve_with_clarabel
 

@@ -14,7 +14,7 @@ from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Point
 from dualdecomp.ranks import Ranks
-from dualdecomp.threads import using_threads
+from dualdecomp.runtime.threads import using_threads
 from exact import exact_violations, planted
 from reference import make_form, solve_with_clarabel
 

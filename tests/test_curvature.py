@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dualdecomp import ModelError
-from dualdecomp.arrays import canonical
 from dualdecomp.certificate.curvature import prove_curvature
-from dualdecomp.labels import ListedLabels
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.runtime.arrays import canonical
 
 
 def prove(H, names=None):

@@ -10,8 +10,8 @@ import pytest
 import distributed_models as models
 import dualdecomp
 from dualdecomp import DUALDECOMP, ModelError, OptionError, Problem, Status
-from dualdecomp.distributed.team import Tag
-from dualdecomp.methods.gradient import method as gradient
+from dualdecomp.methods.dual import method as gradient
+from dualdecomp.ranks.team import Tag
 from reference import objective, solve_with_clarabel
 from split_problems import random_parts
 from threaded_ranks import on_ranks, teams

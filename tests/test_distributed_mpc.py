@@ -8,10 +8,10 @@ import pytest
 
 import distributed_models as models
 from dualdecomp import ModelError, OptionError, Status, mpc
-from dualdecomp.distributed.rounds import Rounds
-from dualdecomp.distributed.team import Tag
 from dualdecomp.mpc.distributed import DistributedController
 from dualdecomp.mpc.export import exported
+from dualdecomp.ranks.team import Tag
+from dualdecomp.solver.rounds import Rounds
 from dualdecomp_models import traffic_ring
 from networks import carts, random_network
 from threaded_ranks import on_ranks, teams

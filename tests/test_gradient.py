@@ -8,19 +8,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp import DUALDECOMP
-from dualdecomp.arrays import canonical
-from dualdecomp.blocks.dual import Dual
 from dualdecomp.blocks.layout import Kind, Layout
 from dualdecomp.form import Point
-from dualdecomp.labels import ListedLabels
-from dualdecomp.methods.gradient import mesh_steps
-from dualdecomp.methods.gradient.accelerated import Accelerated
-from dualdecomp.methods.gradient.method import Gradient
-from dualdecomp.methods.gradient.proximal import flat_columns
-from dualdecomp.plan import Plan
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.form.terms import Term, Terms
+from dualdecomp.methods.dual import tiled_steps as mesh_steps
+from dualdecomp.methods.dual.accelerated import Accelerated
+from dualdecomp.methods.dual.function import Dual
+from dualdecomp.methods.dual.method import Gradient
+from dualdecomp.methods.dual.proximal import flat_columns
+from dualdecomp.runtime.arrays import canonical
+from dualdecomp.runtime.threads import using_threads
+from dualdecomp.solver.plan import Plan
 from dualdecomp.structure.split import find_split
-from dualdecomp.terms import Term, Terms
-from dualdecomp.threads import using_threads
 from dualdecomp_cvxpy.solver import read_problem
 from reference import make_form, objective, solve_with_clarabel
 

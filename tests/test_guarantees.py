@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dualdecomp import Interrupted, ModelError, OptionError, Problem, guarantee
-from dualdecomp.blocks.pcd import Pcd
+from dualdecomp.methods.paper.pcd import Pcd
 from reference import objective, solve_with_clarabel
 
 

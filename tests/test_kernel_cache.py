@@ -11,8 +11,8 @@ from numba import njit
 from numba.core.errors import TypingError
 
 import dualdecomp
-from dualdecomp import compiled, kernel_cache
-from dualdecomp.compiled import kernel
+from dualdecomp.runtime import compiled, kernel_cache
+from dualdecomp.runtime.compiled import kernel
 
 CALLER = """from {0} import kernel
 from dualdecomp.callee import factor

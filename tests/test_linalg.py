@@ -4,15 +4,15 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dualdecomp.arrays import canonical, unsigned
-from dualdecomp.linalg.analysis import analyse
-from dualdecomp.linalg.foliage import list_foliage
-from dualdecomp.linalg.graph import Graph
-from dualdecomp.linalg.layout import lay_out
-from dualdecomp.linalg.ldl import Ldl
-from dualdecomp.linalg.saddle import analyse_saddle
-from dualdecomp.runs import as_runs, multiply
-from dualdecomp.threads import using_threads
+from dualdecomp.linalg.ldl.analysis import analyse
+from dualdecomp.linalg.ldl.factor import Ldl
+from dualdecomp.linalg.ldl.graph import Graph
+from dualdecomp.linalg.ldl.pivot_lists import list_foliage
+from dualdecomp.linalg.ldl.quasidefinite import analyse_saddle
+from dualdecomp.linalg.ldl.storage import lay_out
+from dualdecomp.linalg.runs import as_runs, multiply
+from dualdecomp.runtime.arrays import canonical, unsigned
+from dualdecomp.runtime.threads import using_threads
 
 
 def graph_of(matrix):
@@ -83,7 +83,7 @@ def test_a_long_band_is_eliminated_from_both_ends_with_no_more_fill(is_ring, mon
     assert both_ends.branches.size == 3
     assert both_ends.first[both_ends.branches[-1]] > n - 100
     assert_solves(matrix, np.ones(n))
-    monkeypatch.setattr("dualdecomp.linalg.rerooting._SHORTEST", n)
+    monkeypatch.setattr("dualdecomp.linalg.ldl.rerooting._SHORTEST", n)
     assert fill(both_ends.order) <= fill(analyse(graph_of(matrix)).order)
 
 
@@ -95,7 +95,7 @@ def test_rows_on_one_end_of_a_band_are_not_carried_to_its_middle(end, monkeypatc
     band = sp.diags_array([-1.0, -1.0, 5.0, -1.0, -1.0], offsets=range(-2, 3), shape=(n, n))
     graph = graph_of(saddle(sp.csr_array(rows), band)[0])
     chosen = entries(analyse(graph))
-    monkeypatch.setattr("dualdecomp.linalg.rerooting._SHORTEST", n)
+    monkeypatch.setattr("dualdecomp.linalg.ldl.rerooting._SHORTEST", n)
     assert chosen < 1.1 * entries(analyse(graph))
 
 
@@ -165,7 +165,10 @@ def test_equalities_wait_for_the_sources_that_a_separator_took(monkeypatch):
         return np.abs(factor.solve(matrix @ x + diagonal * x) - x).max()
 
     assert error() < 1e-7
-    unchanged = "dualdecomp.linalg.saddle.put_off_equalities", lambda *given: given[-1].order
+    unchanged = (
+        "dualdecomp.linalg.ldl.quasidefinite.put_off_equalities",
+        lambda *given: given[-1].order,
+    )
     monkeypatch.setattr(*unchanged)
     assert error() > 1e-4
 

@@ -17,8 +17,8 @@ from scipy.signal import cont2discrete
 import dualdecomp_cvxpy
 import dualdecomp_pyomo
 from dualdecomp import Status, mpc
-from dualdecomp.mpc.active_set import Condensed
-from dualdecomp.mpc.quasi_newton import Decomposed
+from dualdecomp.mpc.condensed_qp import Condensed
+from dualdecomp.mpc.decomposed import Decomposed
 from networks import A, B, cart_limits, carts, hard_start, random_limits, random_network, textbook
 
 plt.switch_backend("agg")

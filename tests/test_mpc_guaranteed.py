@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from dualdecomp import ModelError, Status, mpc
-from dualdecomp.mpc.active_set import Condensed
+from dualdecomp.mpc.condensed_qp import Condensed
 from networks import carts, hard_start, random_limits, random_network, textbook
 
 INVARIANT = mpc.Terminal(cost="lqr", states="invariant")

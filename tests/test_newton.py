@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp.form import Cone, Cones
-from dualdecomp.methods.newton import Newton
+from dualdecomp.form.term_calculus import expand, with_slope
+from dualdecomp.form.terms import Term, Terms
+from dualdecomp.methods.ipm import Newton
 from dualdecomp.ranks import Ranks
-from dualdecomp.term_calculus import expand, with_slope
-from dualdecomp.terms import Term, Terms
-from dualdecomp.threads import using_threads
+from dualdecomp.runtime.threads import using_threads
 from planted import phi, planted, total_cost
 from reference import make_form, solve_with_clarabel
 

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from dualdecomp.blocks import pcd
-from dualdecomp.certificate import apriori
-from dualdecomp.methods.stated.inexact_dual import Inner
-from dualdecomp.methods.stated.method import ALGORITHMS
-from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
+from dualdecomp.guarantees import apriori
+from dualdecomp.methods.paper import pcd
+from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.inexact_dual import Inner
+from dualdecomp.methods.paper.method import ALGORITHMS
 from reference import make_form, objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("name", ["idg", "idfg"])

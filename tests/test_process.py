@@ -16,11 +16,12 @@ import pytest
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dualdecomp import Problem, machine, solve
-from dualdecomp import serial_blas as guard
-from dualdecomp.linalg import panels
-from dualdecomp.pool import run_chunks
-from dualdecomp.threads import current_threads, using_threads
+from dualdecomp import Problem, solve
+from dualdecomp.linalg.ldl import supernodes as panels
+from dualdecomp.runtime import machine
+from dualdecomp.runtime import serial_blas as guard
+from dualdecomp.runtime.pool import run_chunks
+from dualdecomp.runtime.threads import current_threads, using_threads
 
 
 def blas_threads():

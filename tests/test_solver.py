@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dualdecomp
-from dualdecomp import DUALDECOMP, Problem, Status, schedule, solve
+from dualdecomp import DUALDECOMP, Problem, Status, solve
 from dualdecomp.form import Form
 from dualdecomp.options import Options
-from dualdecomp.solver import Memory, solve_form
+from dualdecomp.solver import Memory, schedule, solve_form
 from reference import make_form, objective, solve_with_clarabel
 
 
@@ -78,7 +78,7 @@ def test_a_spent_time_limit_still_returns_a_certified_point():
 
 
 def test_set_up_is_cut_short_when_it_would_overrun(monkeypatch):
-    monkeypatch.setattr("dualdecomp.plan._WORTH_CUTTING_SHORT", 0)
+    monkeypatch.setattr("dualdecomp.solver.plan._WORTH_CUTTING_SHORT", 0)
     data = random_data()
     result = solve(Problem(**data), time_limit=0)
     assert (result.status, result.structure.blocks) == (Status.TIME_LIMIT, 1)
@@ -274,7 +274,7 @@ def test_bad_options_are_refused(option, message):
 def test_a_kernel_compiles_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").touch()  # a file where the folder would go stops even root
     (tmp_path / "twice.py").write_text(
-        "from dualdecomp.compiled import kernel\n"
+        "from dualdecomp.runtime.compiled import kernel\n"
         "@kernel\n"
         "def twice(x): return 2 * x\n"
         "print(twice(4), twice.stats.cache_path)\n"

@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 import dualdecomp_pyomo  # noqa: F401
 from dualdecomp import DUALDECOMP, ModelError, Problem, Status, solve
-from dualdecomp.arrays import canonical
-from dualdecomp.blocks import pcd, spectrum
-from dualdecomp.methods.stated import quadratic_dual
+from dualdecomp.linalg import spectrum
+from dualdecomp.methods.paper import dual as quadratic_dual
+from dualdecomp.methods.paper import pcd
+from dualdecomp.runtime.arrays import canonical
 from reference import objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("algorithm", ["idg", "idfg"])

@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 from dualdecomp import ModelError, Problem
-from dualdecomp.pool import run_chunks
-from dualdecomp.threads import run_beside, run_parts, using_threads
+from dualdecomp.runtime.pool import run_chunks
+from dualdecomp.runtime.threads import run_beside, run_parts, using_threads
 from dualdecomp_cvxpy.matrices import negated_rows
 
 LARGE = 10**6
@@ -65,7 +65,7 @@ def test_an_error_from_a_signal_handler_ends_the_wait_for_a_helper(monkeypatch):
 
     both, alarmed = threading.Barrier(2, timeout=60), threading.Event()
     run_chunks(lambda first, stop: None, 2, 2)
-    monkeypatch.setattr("dualdecomp.pool.SimpleQueue", Alarmed)
+    monkeypatch.setattr("dualdecomp.runtime.pool.SimpleQueue", Alarmed)
     with pytest.raises(TimeoutError):
         run_chunks(work, 2, 2)
 

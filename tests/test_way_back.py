@@ -13,11 +13,11 @@ from scipy.sparse import diags_array
 import dualdecomp_pyomo  # noqa: F401
 from cvxpy_atoms import MIDDLE, quietly, total
 from dualdecomp import DUALDECOMP
-from dualdecomp.arrays import canonical
-from dualdecomp.auxiliary import Auxiliary
 from dualdecomp.form import NO_CONES, Cone, Cones, Point
+from dualdecomp.form.auxiliary import Auxiliary
 from dualdecomp.presolve import epigraph_limits
 from dualdecomp.presolve.pipeline import Presolved
+from dualdecomp.runtime.arrays import canonical
 from dualdecomp_cvxpy.solver import read_problem
 from optimality import FINDERS, assert_optimal, solve_with_terms
 from reference import make_form, objective, solve_with_clarabel

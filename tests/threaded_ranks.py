@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
-from dualdecomp.distributed.team import Tag, Team
+from dualdecomp.ranks.team import Tag, Team
 
 _PLUMBING = ("team.py", "ranks.py", "contextlib.py")
 PATIENCE = 120  # seconds; another rank may be compiling

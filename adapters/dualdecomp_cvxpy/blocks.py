@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from cvxpy import Expression, Variable
 
-from dualdecomp.arrays import Index
 from dualdecomp.errors import OptionError
+from dualdecomp.runtime.arrays import Index
 from dualdecomp_cvxpy.host import REARRANGEMENTS
 from dualdecomp_cvxpy.layout import Layout
 

@@ -11,9 +11,9 @@ from cvxpy import Variable
 from cvxpy.constraints import ExpCone, NonNeg, Zero
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, unsigned, where
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Cones
+from dualdecomp.runtime.arrays import Csr, Index, unsigned, where
+from dualdecomp.runtime.compiled import kernel
 from dualdecomp_cvxpy.layout import Layout
 
 _SEARCH = 0  # in place of a count of rows per entry: each row names its own entry

@@ -25,7 +25,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.power_tools import gm_constrs, is_power2
 from scipy.sparse import csc_array
 
-from dualdecomp.arrays import Vector
+from dualdecomp.runtime.arrays import Vector
 
 __all__ = ["Leaf", "Solution", "failure_solution"]
 

@@ -9,7 +9,7 @@ from cvxpy import Constraint, Problem, Variable
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from numpy.typing import NDArray
 
-from dualdecomp.lazy import lazy
+from dualdecomp.runtime.lazy import lazy
 from dualdecomp_cvxpy.host import NESTED_ATOMS, Compiled, Leaf, Source
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
-from dualdecomp.arrays import Csr, Index, Unsigned, Vector, canonical, check_size, unsigned
-from dualdecomp.compiled import kernel
-from dualdecomp.sparse import Edges, transpose_with
+from dualdecomp.linalg.sparse import Edges, transpose_with
+from dualdecomp.runtime.arrays import Csr, Index, Unsigned, Vector, canonical, check_size, unsigned
+from dualdecomp.runtime.compiled import kernel
 
 
 class _Columns(NamedTuple):

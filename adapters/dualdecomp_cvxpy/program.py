@@ -6,10 +6,10 @@ import numpy as np
 from cvxpy.constraints import SOC, ExpCone, PowCone3D
 from scipy.sparse import csc_array, csr_array
 
-from dualdecomp.arrays import Index, Vector
 from dualdecomp.form import NO_CONES, Cone, Cones, Form
-from dualdecomp.lazy import lazy
-from dualdecomp.threads import run_beside
+from dualdecomp.runtime.arrays import Index, Vector
+from dualdecomp.runtime.lazy import lazy
+from dualdecomp.runtime.threads import run_beside
 from dualdecomp_cvxpy.definitions import Definitions
 from dualdecomp_cvxpy.host import Compiled, Source, Tensors
 from dualdecomp_cvxpy.layout import Layout

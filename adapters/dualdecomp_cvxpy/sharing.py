@@ -7,10 +7,10 @@ from cvxpy import Constraint
 from cvxpy.constraints import Equality, Inequality
 from scipy.sparse import issparse
 
-from dualdecomp.arrays import Index, Vector
-from dualdecomp.distributed.sharing import Shared, listed
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
+from dualdecomp.form.sharing import Shared, listed
+from dualdecomp.runtime.arrays import Index, Vector
 from dualdecomp_cvxpy.layout import Layout
 
 _ADVICE = "Give a list of the problem's constraints, each written with <=, >= or ==."

@@ -10,15 +10,15 @@ from typing import Any
 from cvxpy import Problem, SolverError, settings
 from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, Zero
 
-from dualdecomp.arrays import Vector
-from dualdecomp.distributed.sharing import share, together
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
+from dualdecomp.form.sharing import share, together
 from dualdecomp.options import parse_options
 from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.threads import using_threads
 from dualdecomp.solver import Memory, solve_form
-from dualdecomp.threads import using_threads
 from dualdecomp_cvxpy import atoms, host
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.host import Compiled, Solution, Source, failure_solution

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
-from dualdecomp.arrays import Index, Vector, canonical
 from dualdecomp.form import NO_CONES, Cones
+from dualdecomp.runtime.arrays import Index, Vector, canonical
 from dualdecomp_pyomo.lifting import Lifted
 from dualdecomp_pyomo.sums import Sum
 

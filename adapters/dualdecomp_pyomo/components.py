@@ -9,8 +9,8 @@ from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.kernel.block import IBlock
 
-from dualdecomp.arrays import Index, Vector
 from dualdecomp.errors import OptionError
+from dualdecomp.runtime.arrays import Index, Vector
 from dualdecomp_pyomo.errors import UnsupportedModelError
 from dualdecomp_pyomo.host import ordinary
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dualdecomp.arrays import Index
-from dualdecomp.labels import ListedLabels
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.runtime.arrays import Index
 from dualdecomp_pyomo.errors import quote
 
 

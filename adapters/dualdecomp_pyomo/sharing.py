@@ -8,9 +8,9 @@ import numpy as np
 from pyomo.core.base import Constraint
 from pyomo.core.expr import is_potentially_variable, value
 
-from dualdecomp.distributed.sharing import Shared, listed, share
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
+from dualdecomp.form.sharing import Shared, listed, share
 from dualdecomp.ranks import Ranks
 from dualdecomp_pyomo.translation import Translation
 

@@ -87,7 +87,7 @@ class DualDecomp(SolverBase):
         return _rebuild, (type(self), settings)
 
     def _together(self, given: dict[str, Any]) -> "AbstractContextManager[Ranks]":
-        from dualdecomp.distributed.sharing import together
+        from dualdecomp.form.sharing import together
 
         lasting = dict(self.config.solver_options.items())
         return together(given.pop("comm", lasting.get("comm")))

@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON
+from dualdecomp.runtime.arrays import EPSILON
 from dualdecomp_pyomo.algebra import check_expansion
 from dualdecomp_pyomo.sums import Sum, combine
 
@@ -143,7 +143,7 @@ def _dense_squares(keys: list[int], matrix: np.ndarray, scale: np.ndarray, noise
     """Factor with full pivoting, and believe the factor only if it gives the matrix back."""
     from scipy.linalg.lapack import dpstrf
 
-    from dualdecomp.serial_blas import serial_blas
+    from dualdecomp.runtime.serial_blas import serial_blas
 
     matrix = matrix / np.outer(scale, scale)
     roots, floor = np.zeros((0, len(keys))), EPSILON * len(keys) * 4

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Vector
 from dualdecomp.form import Form
+from dualdecomp.runtime.arrays import Vector
 from dualdecomp_pyomo.assembly import Entries, Keys, Stack
 from dualdecomp_pyomo.components import Parts, active_parts, check_model, read_bounds
 from dualdecomp_pyomo.errors import TermError

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import canonical
-from dualdecomp.blocks.pcd import Pcd
+from dualdecomp.methods.paper.pcd import Pcd
+from dualdecomp.runtime.arrays import canonical
 
 
 def jacobi(instance):

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import dualdecomp
-from dualdecomp.methods.stated.method import ALGORITHMS
-from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
+from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.method import ALGORITHMS
 
 
 @dataclass(frozen=True, eq=False)

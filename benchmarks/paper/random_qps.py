@@ -9,7 +9,7 @@ from tqdm import tqdm
 import dualdecomp
 from benchmarks.paper.problems import random_qp
 from benchmarks.paper.report import table
-from dualdecomp.certificate import apriori
+from dualdecomp.guarantees import apriori
 
 EPS = 1e-3
 METHODS = ("idg", "idfg")

@@ -9,7 +9,7 @@ import dualdecomp
 from benchmarks.paper.baselines import dual_subgradient, subgradient_plan
 from benchmarks.paper.problems import traffic_ring
 from benchmarks.paper.report import table
-from dualdecomp.certificate import apriori
+from dualdecomp.guarantees import apriori
 
 EPS = 1e-2
 PATIENCE = 20_000  # the paper gives up on the subgradient method here

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Unsigned, Vector
-from dualdecomp.terms import Term, Terms
+from dualdecomp.form.terms import Term, Terms
+from dualdecomp.runtime.arrays import Unsigned, Vector
 
 
 class Columns(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Single, Unsigned, Vector
 from dualdecomp.blocks.columns import Chunk, Columns
-from dualdecomp.compiled import inlined, vector_helper, vector_kernel
+from dualdecomp.runtime.arrays import Csr, Single, Unsigned, Vector
+from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
 
 _u: Callable[[Any], Any] = np.uint64  # loops over unsigned indices can be vectorised
 

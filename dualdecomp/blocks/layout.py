@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Unsigned, Vector, unsigned, where
-from dualdecomp.blocks.by_column import ByColumn
 from dualdecomp.blocks.columns import Chunk
-from dualdecomp.blocks.dense import LARGEST
-from dualdecomp.blocks.mesh import Mesh
+from dualdecomp.blocks.small_dense import LARGEST
 from dualdecomp.blocks.strips import Strips, cut_strips
 from dualdecomp.form import Form
-from dualdecomp.lazy import lazy
-from dualdecomp.presolve.selection import everything
-from dualdecomp.runs import Runs, as_runs
-from dualdecomp.sparse import (
+from dualdecomp.form.terms import Term
+from dualdecomp.linalg.by_column import ByColumn
+from dualdecomp.linalg.runs import Runs, as_runs
+from dualdecomp.linalg.sparse import (
     add_product,
     grouped,
     pick,
@@ -25,10 +22,12 @@ from dualdecomp.sparse import (
     submatrix,
     transposed,
 )
+from dualdecomp.methods.dual.by_rows import Mesh
+from dualdecomp.runtime.arrays import Csr, Index, Unsigned, Vector, everything, unsigned, where
+from dualdecomp.runtime.lazy import lazy
+from dualdecomp.runtime.threads import run_beside
 from dualdecomp.structure.bands import TALLEST, WIDEST, Bands, find_bands
 from dualdecomp.structure.split import Split, cost_components
-from dualdecomp.terms import Term
-from dualdecomp.threads import run_beside
 
 #: Up to this many prices, curvature in the dual is cheap next to one pass over the blocks.
 FEW_PRICES = 5000

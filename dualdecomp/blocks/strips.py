@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
-from dualdecomp.threads import run_beside
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.threads import run_beside
 
 Strips: TypeAlias = list[tuple[int, int]]
 

@@ -6,14 +6,14 @@ ceilings, so that a loose bound cannot excuse a real error; none has a constant 
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Csr, Vector, dot
 from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.feasibility import rounding_of_auxiliaries
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
-from dualdecomp.lazy import lazy
-from dualdecomp.threads import run_parts, run_slices
+from dualdecomp.runtime.arrays import EPSILON, Csr, Vector, dot
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.lazy import lazy
+from dualdecomp.runtime.threads import run_parts, run_slices
 
 _ROW_SHARE, _ROW_CEILING = 0.1, 1.0
 _COST_SHARE, _COST_CEILING = 0.01, 0.03

@@ -9,13 +9,13 @@ and the last sum is minimised over a box one column at a time.
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Mask, Vector
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.transfer import transfer_slopes
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_parts
+from dualdecomp.runtime.arrays import EPSILON, Mask, Vector
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_parts
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Csr, Mask, Vector, unsigned
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
+from dualdecomp.runtime.arrays import EPSILON, Csr, Mask, Vector, unsigned
+from dualdecomp.runtime.compiled import kernel
 
 
 class Box(NamedTuple):

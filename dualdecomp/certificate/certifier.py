@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Vector
 from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.bound import best_bound
 from dualdecomp.certificate.cutoff import cut_off
@@ -16,6 +15,7 @@ from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Certificate, Result
+from dualdecomp.runtime.arrays import EPSILON, Vector
 
 _ROUNDS = 3  # of cutting off and propagating
 _NEARLY_CONVEX = (

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Vector
-from dualdecomp.compiled import inlined, kernel
 from dualdecomp.form import Cone, Cones
+from dualdecomp.runtime.arrays import EPSILON, Vector
+from dualdecomp.runtime.compiled import inlined, kernel
 
 _SECOND_ORDER, _EXPONENTIAL = int(Cone.SECOND_ORDER), int(Cone.EXPONENTIAL)
 _ROOM = 8 * EPSILON  # for a few operations, and for exp and log that are good to two last places

@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
-from dualdecomp.clock import Clock, OutOfTime
-from dualdecomp.compiled import kernel
 from dualdecomp.errors import ModelError
-from dualdecomp.labels import Labels
-from dualdecomp.linalg.graph import Graph
-from dualdecomp.machine import usable_memory
-from dualdecomp.serial_blas import serial_blas
-from dualdecomp.threads import run_rows, run_slices
+from dualdecomp.form.labels import Labels
+from dualdecomp.linalg.ldl.graph import Graph
+from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.runtime.clock import Clock, OutOfTime
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.machine import usable_memory
+from dualdecomp.runtime.serial_blas import serial_blas
+from dualdecomp.runtime.threads import run_rows, run_slices
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
 #: to six digits; an H that needs more is refused.
@@ -76,7 +76,7 @@ class _Shifted:
     """Factorisations of H - θ diag(unit), with one share θ for each connected component."""
 
     def __init__(self, H: csr_array, component: Index, unit: Vector) -> None:
-        from dualdecomp.linalg.analysis import analyse, analyse_as_dense
+        from dualdecomp.linalg.ldl.analysis import analyse, analyse_as_dense
 
         self._entries, self._component, self._unit = H.data, component, unit
         graph = Graph(*unsigned(H)[:2])
@@ -86,8 +86,8 @@ class _Shifted:
 
     def largest_share(self) -> tuple[Vector, Mask]:
         """Return shares at which the factorisation succeeded, and the pivots that never did."""
-        from dualdecomp.linalg.layout import lay_out
-        from dualdecomp.linalg.ldl import Ldl
+        from dualdecomp.linalg.ldl.factor import Ldl
+        from dualdecomp.linalg.ldl.storage import lay_out
 
         self._layout = lay_out(self._analysis)
         self._factor = Ldl(self._analysis, self._layout, np.ones(self._unit.size))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Mask, Vector
 from dualdecomp.certificate.bound import column_losses
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
+from dualdecomp.runtime.arrays import EPSILON, Mask, Vector
+from dualdecomp.runtime.compiled import kernel
 
 
 def cut_off(view: View, box: Box, ceiling: float) -> Box:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import diags_array
 
-from dualdecomp.arrays import Mask, Vector, canonical, where
 from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.evaluation import admissible, evaluate
 from dualdecomp.certificate.farkas import (
@@ -25,6 +24,7 @@ from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
+from dualdecomp.runtime.arrays import Mask, Vector, canonical, where
 
 _FEASIBLE = 1e-7  # the relative violation allowed at the start of a ray
 

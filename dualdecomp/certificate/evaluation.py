@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Csr, Mask, Vector
 from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Point
-from dualdecomp.threads import run_beside, run_parts, run_rows
+from dualdecomp.runtime.arrays import EPSILON, Csr, Mask, Vector
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_beside, run_parts, run_rows
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4

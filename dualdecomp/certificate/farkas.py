@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import HUGE, Index, Mask, Vector, canonical, dot, where
 from dualdecomp.certificate.bound import best_bound, lower_bound
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
@@ -25,6 +24,7 @@ from dualdecomp.certificate.polish import (
 )
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Cone, Form, Point
+from dualdecomp.runtime.arrays import HUGE, Index, Mask, Vector, canonical, dot, where
 
 #: Rows that miss each other by less than this share of their size differ only by rounded data.
 _NARROWEST = 1e-9

@@ -7,13 +7,13 @@ The other rows must hold whatever the drifts are.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.certificate.cones import measure_cones
 from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
-from dualdecomp.threads import run_slices
+from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_slices
 
 _SWEEPS = 32
 

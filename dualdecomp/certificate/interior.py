@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualdecomp.arrays import EPSILON, Mask, Vector, where
 from dualdecomp.certificate.box import tight_box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import user_excess
@@ -13,8 +12,9 @@ from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
-from dualdecomp.lazy import lazy
 from dualdecomp.result import Result, Status
+from dualdecomp.runtime.arrays import EPSILON, Mask, Vector, where
+from dualdecomp.runtime.lazy import lazy
 
 _EQUALITY_TOLERANCE = 1e-6
 _REACH = 100.0  # times a variable's size

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dualdecomp.arrays import HUGE, Csr, Mask, Vector
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
-from dualdecomp.threads import run_rows
+from dualdecomp.runtime.arrays import HUGE, Csr, Mask, Vector
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_rows
 
 _SWEEPS = 8
 _SPAN = 1e7  # a length this large beside the others is a bound that is meant never to bind

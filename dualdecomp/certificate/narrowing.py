@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import HUGE, Csr, Index, Vector, where
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.farkas import Farkas, check_farkas
 from dualdecomp.certificate.relaxation import relax
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
 from dualdecomp.result import Result
+from dualdecomp.runtime.arrays import HUGE, Csr, Index, Vector, where
+from dualdecomp.runtime.compiled import kernel
 
 _FEW = 6  # rows; a reader takes in so many at a glance
 _MANY = 100  # rows; a longer list is worth another solve

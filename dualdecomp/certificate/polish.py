@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
 from dualdecomp.form import Form
+from dualdecomp.runtime.arrays import Vector
 
 #: Entries below such a share of the largest are tried as noise, the highest share first.
 NOISE_LEVELS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-11, 0.0)

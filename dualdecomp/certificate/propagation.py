@@ -3,11 +3,21 @@
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import EPSILON, HUGE, Csr, Index, Mask, Vector, canonical, unsigned, where
 from dualdecomp.certificate.box import Box
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Cone, Cones, Form
-from dualdecomp.lazy import lazy
+from dualdecomp.runtime.arrays import (
+    EPSILON,
+    HUGE,
+    Csr,
+    Index,
+    Mask,
+    Vector,
+    canonical,
+    unsigned,
+    where,
+)
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.lazy import lazy
 
 
 class Propagator:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import Vector, canonical, dot, where
 from dualdecomp.certificate.cones import nearly_inside
 from dualdecomp.certificate.evaluation import Rows, evaluate
 from dualdecomp.certificate.polish import (
@@ -18,6 +17,7 @@ from dualdecomp.certificate.polish import (
 )
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
+from dualdecomp.runtime.arrays import Vector, canonical, dot, where
 
 _GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rounded data
 #: Along a cone's boundary a solve finds only half the digits, so a zero entry may be this large.

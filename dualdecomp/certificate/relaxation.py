@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import HUGE, Index, Mask, Vector, canonical, where
-from dualdecomp.auxiliary.cones import select_cones
 from dualdecomp.certificate.lengths import column_lengths, row_lengths
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Cone, Form, Point
+from dualdecomp.form.auxiliary.cones import select_cones
 from dualdecomp.result import Result
+from dualdecomp.runtime.arrays import HUGE, Index, Mask, Vector, canonical, where
 
 
 class Relaxation(NamedTuple):

@@ -8,13 +8,13 @@ other columns' slopes enough.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Columns, Evaluation
 from dualdecomp.certificate.view import View
-from dualdecomp.compiled import kernel
-from dualdecomp.serial_blas import serial_blas
-from dualdecomp.threads import run_beside, run_slices
+from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.serial_blas import serial_blas
+from dualdecomp.runtime.threads import run_beside, run_slices
 
 _SWEEPS = 16
 _MOST_WORK = 1e8  # multiplications in one dense product

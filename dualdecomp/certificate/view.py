@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualdecomp.arrays import Mask, Vector, unsigned
-from dualdecomp.auxiliary import Auxiliary
 from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
 from dualdecomp.form import Form
-from dualdecomp.lazy import lazy
-from dualdecomp.threads import row_parts
+from dualdecomp.form.auxiliary import Auxiliary
+from dualdecomp.runtime.arrays import Mask, Vector, unsigned
+from dualdecomp.runtime.lazy import lazy
+from dualdecomp.runtime.threads import row_parts
 
 
 class Matrices:

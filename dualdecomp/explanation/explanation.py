@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.extras import require
 from dualdecomp.result import Structure
+from dualdecomp.runtime.extras import require
 
 _MOST_DOTS = 200_000
 

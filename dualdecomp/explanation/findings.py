@@ -5,18 +5,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dualdecomp.arrays import Index, where
 from dualdecomp.blocks.layout import Kind
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.explanation.reading import Reading
 from dualdecomp.form import Form, Point
-from dualdecomp.methods.gradient.method import has_few_prices
-from dualdecomp.methods.gradient.proximal import flat_columns
-from dualdecomp.plan import Plan
-from dualdecomp.report import counted
-from dualdecomp.result import Result, Status
-from dualdecomp.schedule import Opening, opening
-from dualdecomp.sparse import submatrix
+from dualdecomp.linalg.sparse import submatrix
+from dualdecomp.methods.dual.method import has_few_prices
+from dualdecomp.methods.dual.proximal import flat_columns
+from dualdecomp.result import Result, Status, counted
+from dualdecomp.runtime.arrays import Index, where
+from dualdecomp.solver.plan import Plan
+from dualdecomp.solver.schedule import Opening, opening
 from dualdecomp.structure.split import COUPLING, Split, cost_components, find_split
 
 _SHOWN = 6  # names in one list

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dualdecomp.form import Form
-from dualdecomp.labels import Labels
+from dualdecomp.form.labels import Labels
 from dualdecomp.result import Result
 
 

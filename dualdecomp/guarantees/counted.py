@@ -6,25 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
-from dualdecomp.blocks.pcd import iterations_needed, number_blocks
-from dualdecomp.callables.assessor import Assessor
-from dualdecomp.callables.declared import Declared
-from dualdecomp.callables.dual import FunctionDual
-from dualdecomp.callables.solver import all_priced
-from dualdecomp.certificate import apriori
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.curvature import prove_curvature
-from dualdecomp.clock import Clock
 from dualdecomp.form import Form
+from dualdecomp.form.declared import Declared
+from dualdecomp.form.labels import Labels
+from dualdecomp.guarantees import apriori
 from dualdecomp.guarantees.slater import check_slater, find_slater, inequalities_only
-from dualdecomp.labels import Labels
-from dualdecomp.machine import default_threads
-from dualdecomp.methods.stated.method import ALGORITHMS
-from dualdecomp.methods.stated.quadratic_dual import QuadraticDual, check_assumptions
+from dualdecomp.methods.paper.dual import QuadraticDual, check_assumptions
+from dualdecomp.methods.paper.functions import FunctionDual
+from dualdecomp.methods.paper.method import ALGORITHMS
+from dualdecomp.methods.paper.pcd import iterations_needed, number_blocks
 from dualdecomp.options import Options
-from dualdecomp.report import summary
-from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status
+from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status, summary
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.clock import Clock
+from dualdecomp.runtime.machine import default_threads
+from dualdecomp.solver.assessor import Assessor
+from dualdecomp.solver.functions import all_priced
 
 _ADVICE = {
     Status.ITERATION_LIMIT: "All the promised iterations were made, so the guarantee holds. For a "

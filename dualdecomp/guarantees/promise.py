@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from dualdecomp.arrays import Vector
-from dualdecomp.certificate import apriori
 from dualdecomp.errors import OptionError
+from dualdecomp.guarantees import apriori
 from dualdecomp.problem import Problem, checked_options
 from dualdecomp.result import Iterate, Result
+from dualdecomp.runtime.arrays import Vector
 
 if TYPE_CHECKING:
     from dualdecomp.guarantees.counted import CountedRun

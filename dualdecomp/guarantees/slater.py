@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from dualdecomp.arrays import Vector, canonical
-from dualdecomp.callables.dual import FunctionDual
-from dualdecomp.callables.solver import find_interior
-from dualdecomp.clock import Clock
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
-from dualdecomp.labels import Labels
-from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
+from dualdecomp.form.labels import Labels
+from dualdecomp.linalg.sparse import row_lengths
+from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.functions import FunctionDual
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted
+from dualdecomp.runtime.arrays import Vector, canonical
+from dualdecomp.runtime.clock import Clock
 from dualdecomp.solver import solve_form
-from dualdecomp.sparse import row_lengths
+from dualdecomp.solver.functions import find_interior
 
 _NEEDED = "A guarantee needs a Slater point, one with room in every row"
 

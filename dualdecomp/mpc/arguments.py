@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import issparse
 
-from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.matrices import semidefinite
+from dualdecomp.runtime.arrays import Vector
 
 Item = TypeVar("Item")
 

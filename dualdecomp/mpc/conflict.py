@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
 from dualdecomp.certificate.diagnosis import Diagnosis
 from dualdecomp.form import Form
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.result import Result
+from dualdecomp.runtime.arrays import Vector
 
 _NOISE = 1e-9  #: a limit's multiplier below this share of the largest is taken to be zero
 

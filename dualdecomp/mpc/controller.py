@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
-from dualdecomp.distributed.sharing import team_for
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
+from dualdecomp.form.sharing import team_for
 from dualdecomp.mpc.arguments import count
 from dualdecomp.mpc.guaranteed import Bounds, Scheme
 from dualdecomp.mpc.guarantees import Guarantees, establish
@@ -25,7 +24,8 @@ from dualdecomp.mpc.step import Step
 from dualdecomp.mpc.terminal import Ingredients, Terminal
 from dualdecomp.options import Options
 from dualdecomp.result import Status
-from dualdecomp.serial_blas import serial_blas
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.serial_blas import serial_blas
 
 
 class _ByComm:

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 from scipy.linalg import expm
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Mask, canonical
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.matrices import DENSE_LIMIT, assemble, components, diagonal_blocks, within
 from dualdecomp.mpc.signals import Signals
+from dualdecomp.runtime.arrays import Mask, canonical
 
 
 def discretise(

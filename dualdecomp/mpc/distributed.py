@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
-from dualdecomp.distributed.sharing import agree_on, team_for
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
+from dualdecomp.form.sharing import agree_on, team_for
 from dualdecomp.mpc.controller import Controller
 from dualdecomp.mpc.guaranteed import Bounds
 from dualdecomp.mpc.network import Network
@@ -24,6 +23,7 @@ from dualdecomp.mpc.simulation import Run, StepFailed
 from dualdecomp.mpc.step import Step
 from dualdecomp.options import Options
 from dualdecomp.result import Certificate, Status
+from dualdecomp.runtime.arrays import Vector
 
 
 class DistributedController(Controller):

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import dot
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.mpc.controller import Controller
 from dualdecomp.mpc.horizon import Horizon
+from dualdecomp.runtime.arrays import dot
 
 
 def exported(controller: Controller, x: Any, last_input: Any) -> tuple[Horizon, Form]:

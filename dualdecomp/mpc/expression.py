@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, matrix, numbers
+from dualdecomp.runtime.arrays import Vector
 
 if TYPE_CHECKING:
     from dualdecomp.mpc.network import Subsystem

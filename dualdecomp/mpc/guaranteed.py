@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, dot
-from dualdecomp.certificate import apriori
 from dualdecomp.certificate.certifier import Assessment, Certifier
 from dualdecomp.certificate.curvature import prove_curvature
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form, Point
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.guarantees import apriori
 from dualdecomp.guarantees.slater import room_program
-from dualdecomp.labels import ListedLabels
-from dualdecomp.methods.stated import idfg
-from dualdecomp.methods.stated.quadratic_dual import QuadraticDual
-from dualdecomp.mpc.condensing import CondensedDual, Condensing
+from dualdecomp.methods.paper import idfg
+from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.mpc.condensed_form import CondensedDual, Condensing
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.planner import Answer, Budget
 from dualdecomp.options import Options
 from dualdecomp.result import Status
+from dualdecomp.runtime.arrays import Vector, dot
 from dualdecomp.solver import solve_form
 
 _MARGIN = 1e-8  #: the least slack of a new plan, so that rounding cannot use it up

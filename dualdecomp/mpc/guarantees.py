@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dualdecomp.arrays import canonical
 from dualdecomp.mpc.matrices import is_definite
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Schedule
 from dualdecomp.mpc.terminal import Ingredients, room
 from dualdecomp.mpc.terminal_cost import falls
 from dualdecomp.mpc.terminal_set import first_escape, intersection
+from dualdecomp.runtime.arrays import canonical
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,13 +14,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Vector, canonical, dot, unsigned, where
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import add_product
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Schedule, Window
 from dualdecomp.mpc.terminal import Ingredients
 from dualdecomp.mpc.vector_map import VectorMap
-from dualdecomp.sparse import add_product
+from dualdecomp.runtime.arrays import Index, Vector, canonical, dot, unsigned, where
 
 Positions: TypeAlias = NDArray[np.integer[Any]]
 

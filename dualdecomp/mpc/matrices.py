@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from dualdecomp.arrays import EPSILON, Index, Vector, canonical
+from dualdecomp.runtime.arrays import EPSILON, Index, Vector, canonical
 
 DENSE_LIMIT = 600  #: the most signals that we ever put into one dense block
 

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Mask, Vector, canonical
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.discretise import discretise
 from dualdecomp.mpc.expression import sides
 from dualdecomp.mpc.matrices import assemble
 from dualdecomp.mpc.network import Network, Subsystem
 from dualdecomp.mpc.signals import Signals
+from dualdecomp.runtime.arrays import Mask, Vector, canonical
 
 
 class Quantities(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, find, interval, matrix, numbers, positive, weight
 from dualdecomp.mpc.expression import Comparison, Expression
+from dualdecomp.runtime.arrays import Vector
 
 
 class Subsystem:

@@ -15,10 +15,10 @@ from dualdecomp.certificate.view import Matrices
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.methods.method import Method
-from dualdecomp.mpc.active_set import Condensed
+from dualdecomp.mpc.condensed_qp import Condensed
 from dualdecomp.mpc.conflict import cancelling_free_states, limits_in
+from dualdecomp.mpc.decomposed import Decomposed
 from dualdecomp.mpc.horizon import Horizon
-from dualdecomp.mpc.quasi_newton import Decomposed
 from dualdecomp.options import Options
 from dualdecomp.result import Certificate, Status
 from dualdecomp.solver import Memory, solve_form

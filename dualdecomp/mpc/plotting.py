@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
-from dualdecomp.extras import require
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.extras import require
 
 if TYPE_CHECKING:
     from dualdecomp.mpc.trajectory import Trajectory

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.arrays import Index, Vector, canonical, where
 from dualdecomp.form import Form
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.planner import Budget
 from dualdecomp.result import Result, Status
+from dualdecomp.runtime.arrays import Index, Vector, canonical, where
 from dualdecomp.solver import solve_form
 
 _ROOM = 1e-4  #: the second problem gets this share of the largest violation as an interior

@@ -4,16 +4,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dualdecomp.arrays import Index, Vector, canonical
-from dualdecomp.distributed.neighbours import Neighbours
-from dualdecomp.distributed.rounds import solve_in_rounds
-from dualdecomp.distributed.team import Team
 from dualdecomp.form import Form, Point
-from dualdecomp.labels import SelectedLabels
+from dualdecomp.form.labels import SelectedLabels
+from dualdecomp.form.neighbours import Neighbours
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.options import Options
-from dualdecomp.plan import Plan
+from dualdecomp.ranks.team import Team
 from dualdecomp.result import Result
+from dualdecomp.runtime.arrays import Index, Vector, canonical
+from dualdecomp.solver.plan import Plan
+from dualdecomp.solver.rounds import solve_in_rounds
 
 
 class Region:

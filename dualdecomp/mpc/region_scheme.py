@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualdecomp.arrays import Vector, dot
 from dualdecomp.certificate.certifier import Assessment, Certifier
-from dualdecomp.distributed.neighbours import Neighbours
 from dualdecomp.form import Form, Point
+from dualdecomp.form.neighbours import Neighbours
+from dualdecomp.linalg.sparse import positions
 from dualdecomp.mpc.planner import Answer, Budget
 from dualdecomp.mpc.region import Region
 from dualdecomp.result import Status
-from dualdecomp.sparse import positions
+from dualdecomp.runtime.arrays import Vector, dot
 
 _MARGIN = 1e-9  #: the least slack of a plan, as a share of each limit, so that rounding has room
 _ATTEMPTS = 4

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, entries, find, interval, numbers
 from dualdecomp.mpc.expression import sides
 from dualdecomp.mpc.model import Model
+from dualdecomp.runtime.arrays import Index, Vector
 
 _KEYWORDS = ("reference", "forecast", "price", "limits", "rate_limits")
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import entries, find, numbers
 from dualdecomp.mpc.network import Subsystem
+from dualdecomp.runtime.arrays import Index, Mask, Vector
 
 _LARGEST = 1e100  #: the cost of a larger value could overflow
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.network import Network
@@ -13,6 +12,7 @@ from dualdecomp.mpc.schedule import Schedule, Window, read_series
 from dualdecomp.mpc.step import Step
 from dualdecomp.mpc.trajectory import Trajectory
 from dualdecomp.result import Status
+from dualdecomp.runtime.arrays import Vector
 
 _FAILED = (Status.INFEASIBLE, Status.STALLED)
 

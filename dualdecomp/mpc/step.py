@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from functools import cached_property
 
-from dualdecomp.arrays import Vector
 from dualdecomp.mpc.guaranteed import Bounds
 from dualdecomp.mpc.horizon import Horizon, Outlook
 from dualdecomp.mpc.planner import Answer
 from dualdecomp.mpc.trajectory import Trajectory, named
+from dualdecomp.runtime.arrays import Vector
 
 
 class Step:

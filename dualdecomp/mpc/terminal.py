@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Vector, canonical
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc import terminal_cost
 from dualdecomp.mpc.arguments import check_order, find, interval, matrix, weight
@@ -17,6 +16,7 @@ from dualdecomp.mpc.matrices import DENSE_LIMIT, assemble
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Schedule
 from dualdecomp.mpc.terminal_set import Polyhedron, invariant_set
+from dualdecomp.runtime.arrays import Vector, canonical
 
 _COSTS = ("auto", "lqr", "local", "stage")
 _AUTO_RICCATI = 200  #: "auto" uses LQR while no more states and inputs than this are linked

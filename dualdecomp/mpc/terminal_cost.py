@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Vector, canonical
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.matrices import (
     approximate_inverse,
@@ -21,6 +20,7 @@ from dualdecomp.mpc.matrices import (
     semidefinite,
 )
 from dualdecomp.mpc.model import Model
+from dualdecomp.runtime.arrays import Index, Vector, canonical
 
 _STABLE = 1 - 1e-9  #: a mode this near the unit circle does not count as decaying
 _SPEEDUPS = (1.0, 1.1, 1.3)  #: local designs for a plant this much less stable leave room for links

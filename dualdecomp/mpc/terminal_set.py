@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Vector, canonical
 from dualdecomp.form import Form
 from dualdecomp.options import Options
 from dualdecomp.result import Status
+from dualdecomp.runtime.arrays import Vector, canonical
 from dualdecomp.solver import solve_form
 
 _DENSE_STATES = 150  #: beyond this, only a box is looked for

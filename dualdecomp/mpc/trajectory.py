@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Vector
-from dualdecomp.extras import require
 from dualdecomp.mpc.arguments import find
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Window
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.extras import require
 
 
 class _Named(dict[str, Any]):

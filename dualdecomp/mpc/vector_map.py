@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Vector, canonical
 from dualdecomp.mpc.schedule import Schedule
+from dualdecomp.runtime.arrays import Vector, canonical
 
 if TYPE_CHECKING:
     from dualdecomp.mpc.horizon import Horizon

@@ -6,10 +6,9 @@ shows when the point is certified. Every rank must run `find`, as it sums over t
 
 import numpy as np
 
-from dualdecomp.arrays import Index
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.selection import everything
-from dualdecomp.sparse import row_lengths
+from dualdecomp.linalg.sparse import row_lengths
+from dualdecomp.runtime.arrays import Index, everything
 
 
 def find(form: Form) -> "EmptySharedRows | None":

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from dualdecomp.arrays import Index, Mask, Vector, canonical, where
 from dualdecomp.form import Cone, Form, Point
+from dualdecomp.linalg.sparse import column_lengths, positions, row_lengths, submatrix
 from dualdecomp.presolve.selection import spread
-from dualdecomp.sparse import column_lengths, positions, row_lengths, submatrix
+from dualdecomp.runtime.arrays import Index, Mask, Vector, canonical, where
 
 
 def find(form: Form) -> "EpigraphLimits | None":

@@ -2,13 +2,29 @@
 
 import numpy as np
 
-from dualdecomp.arrays import HUGE, Csr, Index, Mask, Vector, dot, unsigned, where
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.selection import everything
-from dualdecomp.sparse import add_product, add_transposed_product, pick, put, row_lengths, submatrix
-from dualdecomp.threads import run_beside, run_parts, run_slices
-from dualdecomp.vectors import copied, entrywise
+from dualdecomp.linalg.sparse import (
+    add_product,
+    add_transposed_product,
+    pick,
+    put,
+    row_lengths,
+    submatrix,
+)
+from dualdecomp.runtime.arrays import (
+    HUGE,
+    Csr,
+    Index,
+    Mask,
+    Vector,
+    dot,
+    everything,
+    unsigned,
+    where,
+)
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_beside, run_parts, run_slices
+from dualdecomp.runtime.vectors import copied, entrywise
 
 
 def find(form: Form) -> "FixedColumns | None":

@@ -6,9 +6,8 @@ would tie blocks together for nothing, and give Newton steps two pivots of next 
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import column_lengths, pick, positions, row_lengths, submatrix
 from dualdecomp.presolve.selection import (
     CANCELLED,
     is_free,
@@ -18,7 +17,8 @@ from dualdecomp.presolve.selection import (
     spread,
     without_rounding,
 )
-from dualdecomp.sparse import column_lengths, pick, positions, row_lengths, submatrix
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
+from dualdecomp.runtime.compiled import kernel
 
 _MOST_GAIN = 1e6  # solving an unstable recurrence from its wrong end would overflow
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Vector
-from dualdecomp.compiled import inlined, vector_kernel
-from dualdecomp.threads import run_split
+from dualdecomp.runtime.arrays import Index, Vector
+from dualdecomp.runtime.compiled import inlined, vector_kernel
+from dualdecomp.runtime.threads import run_split
 
 NO_OFFSET = np.zeros(0)
 

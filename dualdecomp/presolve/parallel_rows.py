@@ -7,13 +7,13 @@ A row that is a multiple of a total which an equality names, as in `load == sum(
 import numpy as np
 from numpy.typing import NDArray
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
-from dualdecomp.compiled import inlined, kernel
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import column_lengths, pick, positions, put, row_lengths, submatrix
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import everything, removable_rows, shared_among
-from dualdecomp.sparse import column_lengths, pick, positions, put, row_lengths, submatrix
-from dualdecomp.threads import run_parts
+from dualdecomp.presolve.selection import removable_rows, shared_among
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, everything, unsigned, where
+from dualdecomp.runtime.compiled import inlined, kernel
+from dualdecomp.runtime.threads import run_parts
 
 
 def find(form: Form) -> "ParallelRows | None":

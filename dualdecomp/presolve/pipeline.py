@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Index
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import pick
 from dualdecomp.presolve import (
     empty_shared_rows,
     fixed_columns,
@@ -21,8 +21,7 @@ from dualdecomp.presolve import (
     substitution,
 )
 from dualdecomp.presolve.reduction import Reduction
-from dualdecomp.presolve.selection import everything
-from dualdecomp.sparse import pick
+from dualdecomp.runtime.arrays import Index, everything
 
 Finder = Callable[[Form], Reduction | None]
 

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from dualdecomp.arrays import Index
 from dualdecomp.form import Form, Point
+from dualdecomp.runtime.arrays import Index
 
 
 class Reduction(Protocol):

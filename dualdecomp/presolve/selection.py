@@ -5,16 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Mask, Vector
 from dualdecomp.form import Form
-from dualdecomp.sparse import pick, put, row_lengths
+from dualdecomp.linalg.sparse import pick, put, row_lengths
+from dualdecomp.runtime.arrays import Index, Mask, Vector
 
 #: A cost this far below the terms that it was summed from is their rounding.
 CANCELLED = 1e-11
-
-
-def everything(size: int) -> Index:
-    return np.arange(size, dtype=np.int32)
 
 
 def is_free(lower: Vector, upper: Vector) -> Mask:

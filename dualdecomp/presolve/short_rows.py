@@ -2,12 +2,12 @@
 
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Mask, where
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import pick, put, row_lengths, submatrix
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import everything, removable_rows, shared_among
-from dualdecomp.sparse import pick, put, row_lengths, submatrix
-from dualdecomp.threads import run_beside, run_slices
+from dualdecomp.presolve.selection import removable_rows, shared_among
+from dualdecomp.runtime.arrays import Index, Mask, everything, where
+from dualdecomp.runtime.threads import run_beside, run_slices
 
 
 def find(form: Form) -> "ShortRows | None":

@@ -8,11 +8,18 @@ That squares their condition number, so Newton steps keep the rows.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
-from dualdecomp.compiled import vector_kernel
 from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import (
+    column_lengths,
+    grouped,
+    pick,
+    positions,
+    row_lengths,
+    submatrix,
+)
 from dualdecomp.presolve.selection import is_free, removable_rows, restricted, shared_among, spread
-from dualdecomp.sparse import column_lengths, grouped, pick, positions, row_lengths, submatrix
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
+from dualdecomp.runtime.compiled import vector_kernel
 
 _LEAST_ENTRIES = 10_000  # with fewer, Newton steps take only milliseconds
 _MOST_COLUMNS = 200  # in a block; coordinate descent is too slow on a wider one

@@ -6,11 +6,8 @@ This gives `sum_squares(x - a)` its curvature back.
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import Index, Vector, canonical, dot, unsigned, where
 from dualdecomp.form import Form, Point
-from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import removable_rows, shared_among, spread, without_rounding
-from dualdecomp.sparse import (
+from dualdecomp.linalg.sparse import (
     add_product,
     column_lengths,
     diagonal_matrix,
@@ -21,8 +18,11 @@ from dualdecomp.sparse import (
     row_lengths,
     submatrix,
 )
-from dualdecomp.threads import run_beside
-from dualdecomp.vectors import copied, entrywise
+from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
+from dualdecomp.presolve.selection import removable_rows, shared_among, spread, without_rounding
+from dualdecomp.runtime.arrays import Index, Vector, canonical, dot, unsigned, where
+from dualdecomp.runtime.threads import run_beside
+from dualdecomp.runtime.vectors import copied, entrywise
 
 
 def find(form: Form) -> "Substitution | None":

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, unsigned, where
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
-from dualdecomp.sparse import column_lengths, grouped, pick, row_lengths, submatrix
+from dualdecomp.linalg.sparse import column_lengths, grouped, pick, row_lengths, submatrix
+from dualdecomp.runtime.arrays import Csr, Index, unsigned, where
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.threads import run_parts
 from dualdecomp.structure.split import Split
-from dualdecomp.threads import run_parts
 
 WIDEST = 12  # beyond this, a block's own Newton steps cost more than they save
 TALLEST = 1000  # rows; the active set of a longer band settles too slowly

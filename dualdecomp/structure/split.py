@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Csr, Index, Mask, Vector, unsigned, where
-from dualdecomp.compiled import kernel
 from dualdecomp.form import Form
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, unsigned, where
+from dualdecomp.runtime.compiled import kernel
 
 COUPLING = -1
 _LONG = 2**14  # rows of this length and beyond form one class

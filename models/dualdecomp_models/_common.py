@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dualdecomp import ModelError, Result
-from dualdecomp.arrays import Vector
-from dualdecomp.extras import require
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.extras import require
 
 
 def count(size: int, *arrays: ArrayLike | None) -> int:

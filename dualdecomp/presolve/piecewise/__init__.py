@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Vector, dot, where
 from dualdecomp.form import Form, Point
+from dualdecomp.form.terms import Term
+from dualdecomp.linalg.sparse import column_lengths, row_lengths
 from dualdecomp.presolve.piecewise import huber
 from dualdecomp.presolve.piecewise.removal import Removal, first_on_each_column, is_vacant
 from dualdecomp.presolve.reduction import Reduction
 from dualdecomp.presolve.selection import removable_rows
-from dualdecomp.sparse import column_lengths, row_lengths
-from dualdecomp.terms import Term
+from dualdecomp.runtime.arrays import Index, Mask, Vector, dot, where
 
 _ROUNDING = 1e-12  # of a bound on t that the box of x implies
 

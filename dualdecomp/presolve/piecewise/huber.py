@@ -5,12 +5,12 @@ With r = N + S, the least of N² + 2p|S| is the Huber function of r, reached at 
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Vector, where
 from dualdecomp.form import Form, Point
+from dualdecomp.form.terms import Term
+from dualdecomp.linalg.sparse import column_lengths, row_lengths
 from dualdecomp.presolve.piecewise.removal import Removal, first_on_each_column, is_vacant
 from dualdecomp.presolve.selection import removable_rows
-from dualdecomp.sparse import column_lengths, row_lengths
-from dualdecomp.terms import Term
+from dualdecomp.runtime.arrays import Index, Mask, Vector, where
 
 
 def find(form: Form) -> "Huber | None":

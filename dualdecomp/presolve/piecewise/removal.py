@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Vector, unsigned, where
 from dualdecomp.form import Form, Point
+from dualdecomp.form.terms import Terms
+from dualdecomp.linalg.sparse import add_product, add_transposed_product, positions, submatrix
 from dualdecomp.presolve.selection import shared_among, spread
-from dualdecomp.sparse import add_product, add_transposed_product, positions, submatrix
-from dualdecomp.terms import Terms
+from dualdecomp.runtime.arrays import Index, Mask, Vector, unsigned, where
 
 
 def is_vacant(form: Form) -> Mask:

@@ -10,9 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 
-from dualdecomp.arrays import Vector, canonical, unsigned, where
-from dualdecomp.auxiliary.cones import select_cones
 from dualdecomp.form import Form, Point
+from dualdecomp.form.auxiliary.cones import select_cones
+from dualdecomp.form.terms import Terms
+from dualdecomp.linalg.sparse import (
+    add_product,
+    add_transposed_product,
+    row_lengths,
+    submatrix,
+)
 from dualdecomp.presolve.selection import shared_among, spread
 from dualdecomp.presolve.smooth_terms.instances import Instances, find_instances
 from dualdecomp.presolve.smooth_terms.patterns import (
@@ -20,13 +26,7 @@ from dualdecomp.presolve.smooth_terms.patterns import (
     Costs,
     Restored,
 )
-from dualdecomp.sparse import (
-    add_product,
-    add_transposed_product,
-    row_lengths,
-    submatrix,
-)
-from dualdecomp.terms import Terms
+from dualdecomp.runtime.arrays import Vector, canonical, unsigned, where
 
 _HUGE = 1e100
 

@@ -4,8 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from dualdecomp.arrays import Mask, Vector, where
 from dualdecomp.form import Cone, Form
+from dualdecomp.form.terms import Term
+from dualdecomp.linalg.sparse import (
+    column_lengths,
+    positions,
+    row_lengths,
+    submatrix,
+)
 from dualdecomp.presolve.smooth_terms.patterns import (
     Costs,
     Entropy,
@@ -16,13 +22,7 @@ from dualdecomp.presolve.smooth_terms.patterns import (
     Triples,
 )
 from dualdecomp.presolve.smooth_terms.powers import Powers
-from dualdecomp.sparse import (
-    column_lengths,
-    positions,
-    row_lengths,
-    submatrix,
-)
-from dualdecomp.terms import Term
+from dualdecomp.runtime.arrays import Mask, Vector, where
 
 _ROUNDING = 1e-12  # of a bound on t that the box of its argument implies
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dualdecomp.arrays import Index, Mask, Vector, where
-from dualdecomp.cone_entries import ConeEntries
 from dualdecomp.form import Cone, Form
+from dualdecomp.form.cone_entries import ConeEntries
+from dualdecomp.form.terms import Term
+from dualdecomp.linalg.sparse import column_lengths, row_lengths
 from dualdecomp.presolve.selection import removable_rows
-from dualdecomp.sparse import column_lengths, row_lengths
-from dualdecomp.terms import Term
+from dualdecomp.runtime.arrays import Index, Mask, Vector, where
 
 NONE: Index = np.zeros(0, np.int32)
 TINY = 1e-30  # stands in for an argument on the edge of an open domain

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.arrays import EPSILON, Index, Mask, Vector, where
 from dualdecomp.form import Cone, Form
+from dualdecomp.form.terms import Term
 from dualdecomp.presolve.smooth_terms.patterns import (
     LARGEST_LOG,
     TINY,
@@ -21,7 +21,7 @@ from dualdecomp.presolve.smooth_terms.patterns import (
     Triples,
     is_slack,
 )
-from dualdecomp.terms import Term
+from dualdecomp.runtime.arrays import EPSILON, Index, Mask, Vector, where
 
 _DEEPEST = 40  # a tower doubles the exponent's denominator with each level
 _CONSTANT, _INNER, _OWN, _ARGUMENT = range(4)

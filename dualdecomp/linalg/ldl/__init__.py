@@ -1,0 +1,1 @@
+"""A sparse supernodal LDLᵀ without pivoting: ordering, symbolic analysis and numerics."""

@@ -1,0 +1,49 @@
+"""Which iterate to keep, and when to give up."""
+
+import math
+
+from dualdecomp.methods.ipm.residuals import Residuals
+
+_NEAR = 1e-7  # from this error on, a few idle steps mean that rounding has taken over
+_USABLE = 1e-3  # an iterate this good is worth going back to; a diverging one may be a certificate
+_ROUNDING = 1e-15
+_RUNAWAY = 1e14
+
+
+class Progress:
+    """A step counts as progress if it breaks a record by a fifth.
+
+    Far from the optimum the relative errors may well rise. So there the records also cover the gap
+    itself, and the shares of the first residuals that the step lengths have left.
+    """
+
+    def __init__(self, first: Residuals) -> None:
+        self.here = self._best = first
+        self.stalled = first.error == math.inf
+        self._units = first.units
+        self._records = [math.inf] * 4
+        self._primal_left = self._dual_left = 1.0
+        self._idle = 0
+
+    def record(self, there: Residuals, primal: float, dual: float) -> None:
+        """Move on to an iterate that was reached with the given step lengths."""
+        lost = there.error == math.inf or there.units.primal > _RUNAWAY * self._units.primal
+        lost |= there.units.dual > _RUNAWAY * max(self._units.dual, there.slope)
+        if not lost:
+            self.here = there
+            if there.error < self._best.error:
+                self._best = there
+        self._primal_left = max(self._primal_left * (1 - primal), _ROUNDING)
+        self._dual_left = max(self._dual_left * (1 - dual), _ROUNDING)
+        near = self._best.error < _NEAR
+        measures = [there.error]
+        if not near:
+            measures += [self._primal_left, self._dual_left]
+            measures += [there.gap] if there.gap > 1e-6 * there.error * there.objective_size else []
+        self._idle += 1
+        for k, measure in enumerate(measures):
+            if measure < 0.8 * self._records[k]:
+                self._records[k], self._idle = measure, 0
+        self.stalled = lost or there.error < _ROUNDING or self._idle >= (3 if near else 12)
+        if self.stalled and self._best.error < _USABLE:
+            self.here = self._best

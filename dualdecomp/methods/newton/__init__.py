@@ -1,5 +1,0 @@
-"""A primal-dual interior-point method, for whatever gradient steps cannot finish."""
-
-from dualdecomp.methods.newton.method import Newton
-
-__all__ = ["Newton"]

@@ -1,0 +1,1 @@
+"""Arrays, threads, compilation and the clock. Nothing here knows of optimisation."""

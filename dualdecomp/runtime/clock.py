@@ -1,0 +1,89 @@
+"""Time a solve. Compiling the kernels does not count against the limit."""
+
+import gc
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ContextDecorator, contextmanager
+
+from dualdecomp.runtime.arrays import Vector
+
+
+class _Compiling(ContextDecorator):
+    """Adds up the time in which some thread compiles or loads one of our kernels.
+
+    Meanwhile it pauses the garbage collector, which slows compiling by a tenth.
+    """
+
+    def __init__(self) -> None:
+        self._paused = False
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock = threading.Lock()
+        self._depth, self._since, self.seconds = 0, 0.0, 0.0
+        if self._paused:
+            gc.enable()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._depth += 1
+            if self._depth == 1:
+                self._since, self._paused = time.perf_counter(), gc.isenabled()
+                gc.disable()
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if self._depth == 0:
+                self.seconds += time.perf_counter() - self._since
+                if self._paused:
+                    self._paused = False
+                    gc.enable()
+
+
+COMPILING = _Compiling()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=COMPILING.reset)
+
+
+class OutOfTime(Exception):
+    """Set-up gives up, with an m for which H - diag(m) is semidefinite, to certify a point by."""
+
+    def __init__(self, curvature: Vector) -> None:
+        self.curvature = curvature
+
+
+class Clock:
+    def __init__(self, limit: float | None, started: float | None = None) -> None:
+        self._limit = float("inf") if limit is None else limit
+        self._started = time.perf_counter() if started is None else started
+        self._compiled = COMPILING.seconds
+        self._first_left = self.left
+        self._phases = {"iterations": 0.0, "certificate": 0.0}
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    @property
+    def left(self) -> float:
+        return self._limit - self.elapsed + COMPILING.seconds - self._compiled
+
+    def slowness(self, size: int) -> float:
+        """Tell by how much the set-up so far was slower than the estimates assume, from 1 to 6."""
+        spent = self._first_left - self.left if self._limit < float("inf") else 0.0
+        return min(max(spent / (1.5e-8 * size + 0.05), 1.0), 6.0)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._phases[name] += time.perf_counter() - start
+
+    def seconds(self) -> dict[str, float]:
+        """Return the time by phase; what belongs to no other is set-up."""
+        return {"setup": self.elapsed - sum(self._phases.values()), **self._phases}
