@@ -9,8 +9,8 @@ from dualdecomp.form.declared import BlockCost, Coupling
 from dualdecomp.guarantees.promise import Guarantee, guarantee
 from dualdecomp.problem import Problem, solve
 from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
+from dualdecomp.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "DUALDECOMP",
     "BlockCost",

@@ -12,14 +12,16 @@ from scipy.sparse import csr_array, issparse, sparray, spmatrix
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.form.checks import check_matrices, check_vectors
-from dualdecomp.form.declared import BlockCost, Coupling, declare
+from dualdecomp.form.declared import BlockCost, Coupling, Declared, declare
 from dualdecomp.form.labels import ListedLabels
 from dualdecomp.form.sharing import share, shared_rows, together
 from dualdecomp.options import Options, parse_options
 from dualdecomp.result import Interrupted, Result
 from dualdecomp.runtime.arrays import Index, Vector, canonical
+from dualdecomp.stored import FORMAT, format_of
 
 Matrix: TypeAlias = ArrayLike | sparray | spmatrix
+_DESCRIPTION = "H", "q", "constant", "G", "row_lower", "row_upper", "lower", "upper"
 #: The `Memory` of a solve that Ctrl-C stopped. After any other, a `Problem` starts afresh.
 _INTERRUPTED: "weakref.WeakKeyDictionary[Problem, Any]" = weakref.WeakKeyDictionary()
 
@@ -70,6 +72,23 @@ class Problem:
         check_vectors(self._form, self._labels)
         _check_symmetry(self._form.H, self._labels)
         self._functions = declare(costs, couplings, columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        data = {name: getattr(self._form, name) for name in _DESCRIPTION}
+        functions = [function._asdict() for function in self._functions]
+        return {
+            "format": FORMAT,
+            "data": data,
+            "names": (self._labels.columns, self._labels.rows),
+            "functions": functions,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:
+            vars(self).update(state)
+            state = self.__getstate__()
+        self._form, self._labels = Form(**state["data"]), ListedLabels(*state["names"])
+        self._functions = tuple(Declared(**function) for function in state["functions"])
 
     def _point(self, name: str, given: ArrayLike) -> Vector:
         return _vector(name, given, self._form.columns)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -51,6 +51,12 @@ class Structure:
     row_block: Index  #: the block of each local row; -1 for a coupling row, -2 if presolve took it
     coupling_rows: Index
     presolve: Mapping[str, int]  #: how often each reduction was applied
+    #: The rows that a dual method relaxes: the coupling rows, and any that no block solver keeps.
+    #: It is empty where the interior-point method opens the solve.
+    dualised_rows: Index = field(default_factory=lambda: np.zeros(0, np.int32))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"dualised_rows": np.zeros(0, np.int32)} | state)  # format 1 has none
 
 
 class Iterate(NamedTuple):

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import dis
 import enum
+import graphlib
 import importlib
 import inspect
 import re
@@ -64,20 +65,64 @@ def test_an_adapter_keeps_its_hosts_private_names_in_one_file(host):
             assert set(found) <= {"self", "kept", "piece", "snapshot"}, path.name
 
 
-PIPELINE = ["linalg", "presolve", "structure", "blocks", "methods", "driver", "solver", "mpc"]
+RECORDS = {"errors", "result", "options", "stored", "version"}
+BASE = RECORDS | {"runtime", "ranks", "linalg", "form"}
+BELOW_METHODS = BASE | {"structure", "kkt", "blocks", "methods.method"}
+METHODS = {"methods.dual", "methods.ipm", "methods.paper"}
+BELOW_SOLVER = BELOW_METHODS | METHODS | {"presolve", "certificate"}
+TOP = BELOW_SOLVER | {"solver", "problem", "explanation", "guarantees", "mpc"}
+#: What each layer may import, besides itself.
+LAYERS = {
+    **dict.fromkeys(RECORDS, frozenset({"runtime", "errors"})),
+    "runtime": {"errors"},
+    "ranks": {"runtime", "errors"},
+    "linalg": {"runtime", "errors", "ranks"},
+    **dict.fromkeys(["form", "presolve", "certificate", "structure", "methods.method"], BASE),
+    "kkt": BASE | {"structure"},
+    "blocks": BASE | {"structure", "kkt"},
+    **dict.fromkeys(METHODS, BELOW_METHODS),
+    "solver": BELOW_SOLVER,
+    **dict.fromkeys(["problem", "explanation", "guarantees", "mpc"], TOP),
+}
 
 
-@pytest.mark.parametrize("stage", PIPELINE[:5])
-def test_no_stage_of_the_pipeline_imports_a_later_one(stage):
-    later = {f"dualdecomp.{name}" for name in PIPELINE[PIPELINE.index(stage) + 1 :]}
-    assert offences(f"dualdecomp/{stage}", later) == []
+def core_imports():
+    """Map each module of the core to those that it imports, even lazily or for types alone."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "dualdecomp").rglob("*.py")
+    }
+    return {
+        module: {n if n in paths else n.rpartition(".")[0] for n in imports(path)} & paths.keys()
+        for module, path in paths.items()
+    }
 
 
-def test_importing_the_package_loads_no_host_and_no_plotting():
+def layer(module):
+    return next(name for name in LAYERS if f"{module}.".startswith(f"dualdecomp.{name}."))
+
+
+def test_each_layer_imports_only_those_below_it():
+    upward = [
+        f"{module} imports {other}"
+        for module, others in core_imports().items()
+        if module != "dualdecomp"
+        for other in others
+        if layer(other) not in {*LAYERS[layer(module)], layer(module)}
+    ]
+    assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: others - {module} for module, others in core_imports().items()}
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(graph)
+
+
+def test_importing_the_package_loads_no_host_no_compiler_and_no_plotting():
     code = "import sys, dualdecomp; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "dualdecomp" in loaded
-    assert not loaded & (HOSTS | {"matplotlib", "mpi4py", "pandas"})
+    assert not loaded & (HOSTS | {"numba", "matplotlib", "mpi4py", "pandas"})
 
 
 MADE_BY_USERS = {"Problem", "BlockCost", "Coupling", "Network", "Controller", "Terminal"}

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dualdecomp import ModelError
-from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.form.labels import ListedLabels
 from dualdecomp.runtime.arrays import canonical
 
 
 def prove(H, names=None):
-    return prove_curvature(canonical(H), ListedLabels(names))
+    return prove_convexity(canonical(H), ListedLabels(names))
 
 
 def is_semidefinite(H, m):
@@ -67,7 +67,7 @@ def test_many_dense_blocks():
 
 
 def test_a_factor_that_would_not_fit_is_not_attempted(monkeypatch):
-    monkeypatch.setattr("dualdecomp.certificate.curvature.usable_memory", lambda: 100)
+    monkeypatch.setattr("dualdecomp.certificate.convexity.usable_memory", lambda: 100)
     assert prove([[1.0, 0.875], [0.875, 1.0]]).tolist() == [0.125, 0.125]
     with pytest.raises(MemoryError, match="sum of squares"):
         prove(np.ones((3, 3)) + 0.1 * np.eye(3))

@@ -124,7 +124,7 @@ def ascend(form, threads=1):
     while method.error > 1e-8 and not method.stalled and steps < 20_000:
         steps += method.advance(1000, 1e-8)
     assert method.error <= 1e-8
-    return method, plan, plan.presolved.restore(method.point())
+    return method, plan, plan.presolved.postsolve(method.point())
 
 
 @pytest.mark.parametrize(("blocks", "name"), [(4, "idfg"), (300, "lbfgs")])

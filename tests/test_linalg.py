@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from dualdecomp.linalg.ldl.analysis import analyse
 from dualdecomp.linalg.ldl.factor import Ldl
 from dualdecomp.linalg.ldl.graph import Graph
-from dualdecomp.linalg.ldl.pivot_lists import list_foliage
-from dualdecomp.linalg.ldl.quasidefinite import analyse_saddle
+from dualdecomp.linalg.ldl.pivot_lists import list_low_degree
+from dualdecomp.linalg.ldl.quasidefinite import analyse_quasidefinite
 from dualdecomp.linalg.ldl.storage import lay_out
 from dualdecomp.linalg.runs import as_runs, multiply
 from dualdecomp.runtime.arrays import canonical, unsigned
@@ -27,13 +27,13 @@ def saddle(G, H=None):
 
 def factorised(matrix, diagonal, weak=None, shared=()):
     weak = np.zeros(diagonal.size, bool) if weak is None else weak
-    analysis = analyse_saddle(graph_of(matrix), diagonal, weak, np.array(shared, np.int32))
+    analysis = analyse_quasidefinite(graph_of(matrix), diagonal, weak, np.array(shared, np.int32))
     return factor_of(analysis, matrix, diagonal)
 
 
 def factor_of(analysis, matrix, diagonal):
     layout = lay_out(analysis)
-    factor = Ldl(analysis, layout, np.sign(diagonal), list_foliage(analysis, layout))
+    factor = Ldl(analysis, layout, np.sign(diagonal), list_low_degree(analysis, layout))
     factor.factorise(matrix.data, diagonal)
     return factor
 
@@ -124,7 +124,7 @@ def test_dense_blocks_under_coupling_rows_become_wide_panels():
     blocks, size = 200, 40
     H = sp.block_diag([np.ones((size, size))] * blocks)
     matrix, sign = saddle(sp.kron(np.ones((1, blocks)), sp.eye_array(size)), H)
-    analysis = analyse_saddle(
+    analysis = analyse_quasidefinite(
         graph_of(matrix), sign, sign < 0, np.arange(-size, 0, dtype=np.int32) + sign.size
     )
     assert analysis.height.size <= 3 * blocks
@@ -159,7 +159,7 @@ def test_equalities_wait_for_the_sources_that_a_separator_took(monkeypatch):
 
     def error():
         no_shared = np.zeros(0, np.int32)
-        analysis = analyse_saddle(graph_of(matrix), sign, weak, no_shared, late.copy)
+        analysis = analyse_quasidefinite(graph_of(matrix), sign, weak, no_shared, late.copy)
         assert late[analysis.order[-sources.shape[1] :]].mean() > 0.9
         factor = factor_of(analysis, matrix, diagonal)
         return np.abs(factor.solve(matrix @ x + diagonal * x) - x).max()
@@ -199,7 +199,7 @@ def test_branches_give_the_same_bits_on_any_number_of_threads(shared):
     matrix, sign = saddle(sp.vstack([sp.block_diag(own), totals]))
     diagonal, x = sign * rng.uniform(0.1, 2, sign.size), np.cos(np.arange(sign.size))
     last = np.arange(sign.size - shared, sign.size, dtype=np.int32)
-    assert analyse_saddle(graph_of(matrix), sign, sign < 0, last).branches.size > 4
+    assert analyse_quasidefinite(graph_of(matrix), sign, sign < 0, last).branches.size > 4
     found = []
     for threads in (1, 3):
         with using_threads(threads):

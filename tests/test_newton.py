@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from dualdecomp.form import Cone, Cones
 from dualdecomp.form.term_calculus import expand, with_slope
 from dualdecomp.form.terms import Term, Terms
-from dualdecomp.methods.ipm import Newton
+from dualdecomp.methods.ipm import InteriorPoint
 from dualdecomp.ranks import Ranks
 from dualdecomp.runtime.threads import using_threads
 from planted import phi, planted, total_cost
@@ -31,7 +31,7 @@ def finish(method, target=1e-10, most=80):
 
 
 def solve(form):
-    return finish(Newton(form))[0]
+    return finish(InteriorPoint(form))[0]
 
 
 def assert_optimal(form, optimum, tol=1e-8):
@@ -118,7 +118,7 @@ def test_a_large_ball_stays_sparse():
     q = np.cos(np.arange(n))
     G = sp.vstack([sp.csr_array((1, n)), sp.eye_array(n)])
     form = make_form(q, G=G, row_upper=np.eye(1, n + 1)[0], cones=cone(Cone.SECOND_ORDER, n + 1))
-    method = Newton(form)
+    method = InteriorPoint(form)
     assert method.bytes < 3000 * n
     assert finish(method)[0].x == pytest.approx(-q / np.linalg.norm(q), abs=1e-8)
 
@@ -143,7 +143,7 @@ def test_a_point_on_a_curved_boundary_is_as_accurate_as_its_objective():
     """Maximise a^0.3 b^0.7 with a + b = 1."""
     G, b = np.vstack([[1, 1, 0], -np.eye(3)]), [1, 0, 0, 0]
     form = make_form([0, 0, -1], None, G, [1, *[-np.inf] * 3], b, cones=cone(Cone.POWER, 3, 0.3))
-    assert finish(Newton(form), target=1e-8)[0].x[:2] == pytest.approx([0.3, 0.7], abs=1e-7)
+    assert finish(InteriorPoint(form), target=1e-8)[0].x[:2] == pytest.approx([0.3, 0.7], abs=1e-7)
 
 
 @pytest.mark.parametrize("factor", [1e-10, 1.0, 1e10])
@@ -153,7 +153,7 @@ def test_units_and_offsets_do_not_move_the_minimiser(factor, offset):
     form = make_form(
         -factor * centre, factor * np.eye(3), [[1, 1, 1]], -1e30, 3 * offset + 4, offset, 1e20
     )
-    x, y, z = finish(Newton(form), target=0)[0]
+    x, y, z = finish(InteriorPoint(form), target=0)[0]
     assert x - offset == pytest.approx([3.5, 0.5, 0], abs=1e-6)
     assert np.r_[y, z] / factor == pytest.approx([0.5, 0, 0, -2.5], abs=1e-5)
 
@@ -193,7 +193,7 @@ def test_it_gives_up_soon_when_there_is_no_optimum(seed, cones, infeasible):
         form = replace(form, row_lower=lower, row_upper=upper)
     else:
         form = replace(form, lower=np.full(30, -np.inf), upper=np.full(30, np.inf), q=form.q + 1)
-    method = Newton(form)
+    method = InteriorPoint(form)
     point, steps = finish(method)
     assert method.stalled
     assert method.error > 1e-6
@@ -203,7 +203,7 @@ def test_it_gives_up_soon_when_there_is_no_optimum(seed, cones, infeasible):
 
 def test_every_early_point_is_inside_the_domains():
     form, _ = planted(3, terms=SMOOTH)
-    method = Newton(form)
+    method = InteriorPoint(form)
     for _ in range(5):
         x = method.point().x
         assert np.all((form.lower <= x) & (x <= form.upper))
@@ -213,7 +213,7 @@ def test_every_early_point_is_inside_the_domains():
 
 def test_a_renewed_method_gives_the_cold_answer():
     form, _ = planted(1, rank=40)
-    first = Newton(form)
+    first = InteriorPoint(form)
     before = finish(first)[0]
     other = replace(form, q=-form.q, lower=form.lower - 1, row_upper=form.row_upper + 1)
     assert finish(first.renewed(other))[0].x == pytest.approx(solve(other).x, abs=1e-7)
@@ -228,7 +228,7 @@ def test_the_thread_count_changes_no_bit():
 
 def after_steps(form, threads):
     with using_threads(threads):
-        method = Newton(form)
+        method = InteriorPoint(form)
         for _ in range(3):
             method.advance(1, 0.0)
     return np.concatenate(method.point())
@@ -241,7 +241,7 @@ def test_a_long_chain_is_solved_to_the_same_bits_on_any_number_of_threads():
     limit = G @ best + (y == 0)
     form = make_form(-best - G.T @ y, sp.eye_array(n), G, limit - 2 * (y == 0), limit, -2, 2)
     assert np.array_equal(*(after_steps(form, threads) for threads in (1, 3)))
-    assert np.abs(finish(Newton(form))[0].x - best).max() < 1e-6
+    assert np.abs(finish(InteriorPoint(form))[0].x - best).max() < 1e-6
 
 
 class ThreadRanks(Ranks):
@@ -305,6 +305,8 @@ def test_the_work_on_a_chain_of_meshes_grows_with_their_number():
         ramps = sp.kron(differences(periods), outputs)
         G = sp.vstack([sp.kron(sp.eye_array(periods), period), ramps])
         limit = np.r_[np.zeros(900 * periods), np.ones(ramps.shape[0])]
-        return Newton(make_form(np.ones(G.shape[1]), None, G, -limit, limit, -9, 9)).work_per_step
+        return InteriorPoint(
+            make_form(np.ones(G.shape[1]), None, G, -limit, limit, -9, 9)
+        ).work_per_step
 
     assert work(40) < 2.3 * work(20)

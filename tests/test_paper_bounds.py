@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 
 from dualdecomp.guarantees import apriori
 from dualdecomp.methods.paper import pcd
-from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.dual import PaperDual
 from dualdecomp.methods.paper.inexact_dual import Inner
 from dualdecomp.methods.paper.method import ALGORITHMS
 from reference import make_form, objective, solve_with_clarabel
@@ -29,7 +29,7 @@ def box_minimiser(H, c, lower, upper):
 
 def dual_of(form, blocks=None):
     curvature = np.full(form.columns, np.linalg.eigvalsh(form.H.toarray())[0] * (1 - 1e-9))
-    return QuadraticDual(form, curvature, np.int32(blocks or [0] * form.columns))
+    return PaperDual(form, curvature, np.int32(blocks or [0] * form.columns))
 
 
 class Adversary:

@@ -73,7 +73,7 @@ def solve_through(presolved):
         point = type(solve_with_clarabel(make_form([1], lower=0))[1])(
             np.zeros(0), np.zeros(reduced.rows), np.zeros(0)
         )
-    restored = presolved.restore(point)
+    restored = presolved.postsolve(point)
     original = presolved.forms[0]
     assert objective(original, restored.x) == pytest.approx(objective(reduced, point.x), abs=1e-9)
     return restored
@@ -206,7 +206,7 @@ def test_dense_squares_are_multiplied_out_and_restored(height, width, count):
     form = fitted_blocks(shapes, 1)
     presolved = presolved.renewed(form)
     point = solve_with_clarabel(presolved.form)[1]
-    x, y, z = presolved.restore(point)
+    x, y, z = presolved.postsolve(point)
     best = objective(form, solve_with_clarabel(form)[1].x)
     assert objective(presolved.form, point.x) == pytest.approx(best, rel=1e-7)
     assert objective(form, x) == pytest.approx(best, rel=1e-7)

@@ -41,7 +41,7 @@ def test_the_restored_point_is_optimal(name, seed, bounded):
     form, reduced = presolved(model(name, seed, bounded))
     assert not reduced.form.cones.rows
     assert reduced.form.rows == 1 + 3 * name.endswith("mixed")
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 @pytest.mark.parametrize("name", ATOMS)
@@ -51,12 +51,12 @@ def test_any_point_is_restored_with_its_cost_and_with_valid_multipliers(name):
     for spread in (0.0, 1.0, 1e4):
         x = (spread * rng.normal(size=small.columns)).clip(small.lower, small.upper)
         y = np.r_[spread * rng.normal(size=small.linear_rows), np.zeros(small.cones.rows)]
-        point = reduced.restore(Point(x, y, np.zeros(x.size)))
+        point = reduced.postsolve(Point(x, y, np.zeros(x.size)))
         assert all(np.isfinite(part).all() for part in point)
         assert worst_cone_miss(form, point.y, dual=True) <= 1e-9
     inside = rng.uniform(0.1, 0.8, small.columns) * np.where(small.upper > 0, 1, -1)
     inside = inside.clip(small.lower, small.upper)
-    restored = reduced.restore(Point(inside, y, np.zeros(x.size)))
+    restored = reduced.postsolve(Point(inside, y, np.zeros(x.size)))
     assert objective(form, restored.x) == pytest.approx(cost_of(small, cp.Constant(inside)).value)
 
 
@@ -76,7 +76,7 @@ def test_terms_that_share_a_column_or_end_on_an_edge(cost):
     x = cp.Variable(4)
     form, reduced = presolved(cp.Problem(cp.Minimize(cost(x)), [cp.sum(x) <= 3]))
     assert reduced.form.terms is not None
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_the_term_of_a_fixed_variable_becomes_a_constant(name, value):
     form, reduced = presolved(problem)
     assert (reduced.form.columns, reduced.form.cones.rows) == (2, 0)
     point = solve_with_terms(reduced.form)
-    restored = reduced.restore(point)
+    restored = reduced.postsolve(point)
     assert_optimal(form, restored)
     assert objective(form, restored.x) == pytest.approx(
         cost_of(reduced.form, cp.Constant(point.x)).value
@@ -105,7 +105,7 @@ def test_a_square_stated_as_a_cone_becomes_curvature():
     cone = cp.SOC(t + 1, cp.vstack([t - 1, 2 * squares.args[0]]))
     form, reduced = presolved(cp.Problem(cp.Minimize(3 * cp.sum(t)), [cone]))
     assert reduced.form.terms is None and not reduced.form.cones.rows
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 def test_a_limit_on_a_kink_narrows_its_variable_and_keeps_its_price():
@@ -114,7 +114,7 @@ def test_a_limit_on_a_kink_narrows_its_variable_and_keeps_its_price():
     cost = cp.sum(size) + cp.sum_squares(x) - np.array([9, -9, 1, 3]) @ x
     form, reduced = presolved(cp.Problem(cp.Minimize(cost), [size <= 0.5, cp.sum(x) <= 9]))
     assert (reduced.form.lower.tolist(), reduced.form.upper.tolist()) == ([0.25] * 4, [0.75] * 4)
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 @pytest.mark.parametrize("atom", [cp.exp, cp.inv_pos, cp.logistic])
@@ -137,7 +137,7 @@ def test_new_vectors_reuse_the_reduction_unless_the_term_is_gone(name):
         form, _ = read_problem(problem)
         second = first.renewed(form)
         assert second.form.G is first.form.G and second.form.H is first.form.H
-        assert_optimal(form, second.restore(solve_with_terms(second.form)))
+        assert_optimal(form, second.postsolve(solve_with_terms(second.form)))
         if cost.parameters()[0] is weight:
             weight.value = 0
             assert first.renewed(read_problem(problem)[0]) is None

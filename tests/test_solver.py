@@ -86,7 +86,7 @@ def test_set_up_is_cut_short_when_it_would_overrun(monkeypatch):
 
 
 def test_no_proof_of_convexity_is_begun_that_would_overrun(monkeypatch):
-    monkeypatch.setattr("dualdecomp.certificate.curvature._MOST_WORK", 0)
+    monkeypatch.setattr("dualdecomp.certificate.convexity._MOST_WORK", 0)
     data = random_data() | {"H": np.ones((12, 12)) + np.eye(12)}
     result = solve(Problem(**data), time_limit=0)
     assert (result.status, result.iterations) == (Status.TIME_LIMIT, {})

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from dualdecomp import ModelError, Problem
 from dualdecomp.runtime.pool import run_chunks
-from dualdecomp.runtime.threads import run_beside, run_parts, using_threads
+from dualdecomp.runtime.threads import run_ranges, run_tasks, using_threads
 from dualdecomp_cvxpy.matrices import negated_rows
 
 LARGE = 10**6
@@ -25,11 +25,11 @@ def test_nested_tasks_cover_each_item_once(threads):
         return stop - first
 
     with using_threads(threads):
-        counts = run_beside(
-            LARGE, lambda: run_parts(visit, LARGE, 0), lambda: run_parts(visit, LARGE, 1)
+        counts = run_tasks(
+            LARGE, lambda: run_ranges(visit, LARGE, 0), lambda: run_ranges(visit, LARGE, 1)
         )
     assert (visits == 1).all()
-    assert counts[0] == counts[1] == run_parts(visit, LARGE, 0)
+    assert counts[0] == counts[1] == run_ranges(visit, LARGE, 0)
 
 
 @pytest.mark.parametrize("error", [None, MemoryError, KeyboardInterrupt])
@@ -46,10 +46,10 @@ def test_a_waiting_caller_helps_with_the_job_that_its_helper_begins(error):
     def nest():
         begun.set()
         with np.errstate(under="raise"):
-            run_beside(LARGE, meet, meet)
+            run_tasks(LARGE, meet, meet)
 
     with using_threads(2), pytest.raises(error) if error else nullcontext():
-        run_beside(LARGE, lambda: begun.wait(60), nest)
+        run_tasks(LARGE, lambda: begun.wait(60), nest)
     assert sorted(seen) == [(False, "raise"), (True, "raise")]
 
 

@@ -62,7 +62,7 @@ def test_kinks_in_scaled_rows_are_restored(term):
     _, form = disguised(cp.sum(term(x)) + cp.sum_squares(x) - np.array([19, -19, 1, 3]) @ x)
     reduced = Presolved.start(form).apply(FINDERS)
     assert reduced.form.terms is not None
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 def test_of_two_rising_pieces_the_one_that_meets_the_limit_gets_its_price():
@@ -71,7 +71,7 @@ def test_of_two_rising_pieces_the_one_that_meets_the_limit_gets_its_price():
     _, form = disguised(cp.sum(height) + cp.sum_squares(x) - 20 * cp.sum(x), [height <= [0.5, 4]])
     reduced = Presolved.start(form).apply(FINDERS)
     assert reduced.form.upper == pytest.approx([0.5, 2])
-    assert_optimal(form, reduced.restore(solve_with_terms(reduced.form)))
+    assert_optimal(form, reduced.postsolve(solve_with_terms(reduced.form)))
 
 
 @pytest.mark.parametrize("limit", [lambda x: 1.5, lambda x: 1 + x[0] / 4])
@@ -80,7 +80,7 @@ def test_a_limit_that_was_folded_into_its_cone_gets_its_price(limit):
     _, form = disguised(cp.sum_squares(x) - 6 * MIDDLE @ x, [cp.norm(x - 0.1) <= limit(x)])
     reduced = Presolved.start(form).apply([epigraph_limits.find])
     assert reduced.form.columns < form.columns
-    assert_optimal(form, reduced.restore(solve_with_clarabel(reduced.form, 1e-12)[1]), 1e-4)
+    assert_optimal(form, reduced.postsolve(solve_with_clarabel(reduced.form, 1e-12)[1]), 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_one_infinite_term_does_not_spoil_the_others():
     x = cp.Variable(2)
     _, form = disguised(cp.sum(cp.inv_pos(x) + x))
     point = Point(np.array([0, 4.0]), np.zeros(0), np.zeros(2))
-    restored = Presolved.start(form).apply(FINDERS).restore(point)
+    restored = Presolved.start(form).apply(FINDERS).postsolve(point)
     assert np.isfinite(restored.x).all() and np.isclose(restored.x, 1 / 4).any()
 
 
@@ -183,7 +183,7 @@ def test_a_power_has_finite_multipliers_at_any_price(power, price):
     x, sign = cp.Variable(2), -1 if 0 < power < 1 else 1
     _, form = disguised(sign * cp.sum(cp.power(x, power)), [cp.sum(x) == 1])
     point = Point(np.array([0, 1.0]), np.array([price], float), np.zeros(2))
-    restored = Presolved.start(form).apply(FINDERS).restore(point)
+    restored = Presolved.start(form).apply(FINDERS).postsolve(point)
     assert np.isfinite(restored.y).all() and np.isfinite(restored.x).all()
 
 

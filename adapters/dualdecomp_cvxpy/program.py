@@ -9,7 +9,7 @@ from scipy.sparse import csc_array, csr_array
 from dualdecomp.form import NO_CONES, Cone, Cones, Form
 from dualdecomp.runtime.arrays import Index, Vector
 from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import run_beside
+from dualdecomp.runtime.threads import run_tasks
 from dualdecomp_cvxpy.definitions import Definitions
 from dualdecomp_cvxpy.host import Compiled, Source, Tensors
 from dualdecomp_cvxpy.layout import Layout
@@ -29,7 +29,7 @@ class Matrices:
     ) -> tuple[csr_array, csr_array, Index | None]:
         if self._given is not None:
             P, A = self._given
-            G, H = run_beside(A.nnz, lambda: negated_rows(A), lambda: symmetric_rows(P, A.shape[1]))
+            G, H = run_tasks(A.nnz, lambda: negated_rows(A), lambda: symmetric_rows(P, A.shape[1]))
             self._converted = H, G, definitions.defines(G, cones)
             self._given = None
         return self._converted

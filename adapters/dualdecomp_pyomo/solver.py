@@ -59,7 +59,7 @@ class DualDecomp(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        from dualdecomp import __version__
+        from dualdecomp.version import __version__
 
         return tuple(int(part) for part in __version__.split(".")[:3])
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import dualdecomp
-from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.dual import PaperDual
 from dualdecomp.methods.paper.method import ALGORITHMS
 
 
@@ -48,7 +48,7 @@ class Instance:
 
     @cached_property
     def dual(self):
-        return QuadraticDual(self.problem._form, self.curvature, self.blocks.astype(np.int32))
+        return PaperDual(self.problem._form, self.curvature, self.blocks.astype(np.int32))
 
     @cached_property
     def solution(self):

@@ -56,7 +56,7 @@ def measure(instance):
         slater, R, slack = promise.slater_point, promise.multiplier_bound, promise.slack
         s, name = apriori.printed_divisor(algorithm, instance.g.size), algorithm.upper()
         printed = apriori.tightened_plan(algorithm, promise.lipschitz, R, slack, EPS, s)
-        plan = apriori.Plan(promise.outer_iterations, promise.eps_in, promise.tightening)
+        plan = apriori.Counts(promise.outer_iterations, promise.eps_in, promise.tightening)
         steps, u = first_success(instance, instance.averages(algorithm, plan), plan.steps)
         figures[f"{name}, promised"] = plan.steps
         figures[f"{name}, promised with the printed s"] = printed.steps

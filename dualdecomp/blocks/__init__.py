@@ -1,1 +1,1 @@
-"""Minimise the Lagrangian block by block, at given prices."""
+"""Minimise the Lagrangian block by block, at given multipliers."""

@@ -1,18 +1,21 @@
 """Blocks whose rows overlap only with their neighbours: ramps, storage, a few dense rows.
 
-Each block maximises its own dual by projected Newton steps. The dual is piecewise quadratic with
-a banded Hessian, so from the last multipliers one or two steps mostly end on the exact answer.
-The last few rows, the border, may overlap with all others.
+Each block maximises its own dual by projected Newton steps (Bertsekas, 1982). The dual is piecewise
+quadratic with a banded Hessian, so from the last multipliers one or two steps mostly end on the
+exact answer. The last few rows, the border, may overlap with all others.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Chunk, Columns, Kinks, LocalRows
+from dualdecomp.blocks.columns import LOCAL_TOLERANCE, Breakpoints, Chunk, Columns, LocalRows
+from dualdecomp.blocks.layout import Piece
+from dualdecomp.blocks.solver import BlockResult, Blocks, BlockSolver
 from dualdecomp.linalg.by_column import ByColumn
-from dualdecomp.runtime.arrays import Index, Mask, Vector
-from dualdecomp.runtime.compiled import vector_helper, vector_kernel
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector
+from dualdecomp.runtime.compiled import kernel, vector_helper, vector_kernel
+from dualdecomp.structure.decomposition import Shapes
 
 _MAX_TRIALS = 200
 _PLAIN_TRIALS = 4  # most blocks need no more, so only the later steps are chosen with care
@@ -26,15 +29,17 @@ class Block(NamedTuple):
     height: int
 
 
-class Scratch(NamedTuple):
-    """Room for one block, with its columns and rows numbered from its first."""
+class Workspace(NamedTuple):
+    """For one block, with its columns and rows numbered from its first."""
 
     column: Vector  #: one number for each column, whose meaning each routine states
-    slope: Vector  #: with the rows' multipliers
-    depth: Vector  #: how far beyond its bound or kink a column would go, were it not held there
+    gradient: Vector  #: with the rows' multipliers
+    depth: (
+        Vector  #: how far beyond its bound or breakpoint a column would go, were it not held there
+    )
     activity: Vector
     size: Vector
-    miss: Vector  #: the dual's gradient, on the side of zero that the multiplier keeps to
+    residual: Vector  #: the dual's gradient, on the side of zero that the multiplier keeps to
     side: Vector  #: that side: 1, -1, or 0 for an equality
     origin: Vector
     step: Vector
@@ -46,26 +51,57 @@ class Scratch(NamedTuple):
     border: int
 
     @staticmethod
-    def for_blocks(columns: int, rows: int, width: int, border: int) -> "Scratch":
+    def for_blocks(columns: int, rows: int, width: int, border: int) -> "Workspace":
         a, b, c, d, e, f = np.zeros((6, rows))
-        column, slope, depth = np.zeros((3, columns))
-        vectors = column, slope, depth, a, b, c, d, e, f, np.zeros(rows, np.bool_)
+        column, gradient, depth = np.zeros((3, columns))
+        vectors = column, gradient, depth, a, b, c, d, e, f, np.zeros(rows, np.bool_)
         row_start, first = np.zeros((2, rows), np.int32)
         band = np.zeros(rows * (width + 1 + border))
-        return Scratch(*vectors, band, row_start, first, width, border)
+        return Workspace(*vectors, band, row_start, first, width, border)
+
+
+class Banded(BlockSolver):
+    def __init__(self, blocks: Blocks, piece: Piece) -> None:
+        super().__init__(blocks, piece)
+        self._A, self._diagonal = blocks.layout.own_rows, blocks.row_scratch
+        self._workspace = Workspace.for_blocks(*map(int, piece.batch.largest[:4]))
+
+    @staticmethod
+    def cost(shapes: Shapes) -> Vector:
+        """A wide band makes each step dear, and the active set of a long one settles slowly."""
+        is_able = (shapes.rows > 1) & (shapes.coupled == 0) & ~shapes.has_smooth_terms
+        slowness = np.maximum(((shapes.width + shapes.border) / 3) ** 2, shapes.rows / 62.5)
+        return np.where(is_able, 20.0 * shapes.columns * np.maximum(slowness, 1), np.inf)
+
+    def refresh(self) -> None:
+        self._diagonal[self.chunk.row_start[0] : self.chunk.row_start[-1]] = 0.0
+        A, inverse = self.blocks.layout.A, self.blocks.columns.inverse
+        _add_squares(self.start, self.stop, A, inverse, self._diagonal)
+
+    def solve(self, accuracy: float) -> BlockResult:
+        _, columns, rows, _, breakpoints = self.blocks[:5]
+        matrices = self._A, self._diagonal, self._workspace
+        return BlockResult(*_solve(self.chunk, columns, breakpoints, rows, *matrices))
+
+
+@kernel
+def _add_squares(start: int, stop: int, A: Csr, inverse: Vector, diagonal: Vector) -> None:
+    for j in range(start, stop):
+        for p in range(A.indptr[j], A.indptr[j + 1]):
+            diagonal[A.indices[p]] += A.data[p] ** 2 * inverse[j]
 
 
 @vector_kernel
-def solve_chains(
+def _solve(
     chunk: Chunk,
     columns: Columns,
-    kinks: Kinks | None,
+    breakpoints: Breakpoints | None,
     rows: LocalRows,
     A: ByColumn,
     diagonal: Vector,
-    s: Scratch,
+    s: Workspace,
 ) -> tuple[float, float, float]:
-    """Minimise each block; return the value, the worst relative miss and the extra work.
+    """Minimise each block; return the value, the worst relative residual and the extra work.
 
     `A` holds the local rows, numbered within the block, and `diagonal` the dual's curvature along
     each when no column is at a bound.
@@ -78,14 +114,14 @@ def solve_chains(
             _lay_out_band(block.height, s)
         length, best, promised = 0.0, -np.inf, 0.0
         for trial in range(_MAX_TRIALS):
-            value, magnitude, changed = _minimise(block, columns, kinks, rows, A, s)
+            value, magnitude, changed = _minimise(block, columns, breakpoints, rows, A, s)
             if value < best + 1e-4 * promised - 1e-14 * magnitude and trial < _MAX_TRIALS - 1:
                 # The step overshot: go to the top of the parabola through what was seen.
                 length *= max(0.1, min(0.5, promised / (2 * (best + promised - value))))
             else:
-                miss = _choose_rows(block, rows, diagonal, s)
-                if miss == 0 or trial == _MAX_TRIALS - 1:
-                    worst = max(worst, miss)
+                residual = _choose_rows(block, rows, diagonal, s)
+                if residual == 0 or trial == _MAX_TRIALS - 1:
+                    worst = max(worst, residual)
                     break
                 on_track = changed == 0 and trial % 4 != 3 if trial else _is_warm(block, s)
                 _soften(block, columns, A, on_track, s)
@@ -96,7 +132,7 @@ def solve_chains(
                         break
                 length, best = 1.0, value
                 if trial >= _PLAIN_TRIALS:
-                    length = _search(block, columns, kinks, rows, A, s)
+                    length = _search(block, columns, breakpoints, rows, A, s)
             promised = _move(block, rows, length, s)
         total += value
         work += 10.0 * max(trial - 1, 0) * (block.stop - block.start)
@@ -104,7 +140,7 @@ def solve_chains(
 
 
 @vector_helper
-def _lay_out_band(height: int, s: Scratch) -> None:
+def _lay_out_band(height: int, s: Workspace) -> None:
     used = 0
     for r in range(height):
         s.first[r] = max(r - s.width, 0) if r < height - s.border else 0
@@ -114,35 +150,40 @@ def _lay_out_band(height: int, s: Scratch) -> None:
 
 @vector_helper
 def _minimise(
-    block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
+    block: Block,
+    columns: Columns,
+    breakpoints: Breakpoints | None,
+    rows: LocalRows,
+    A: ByColumn,
+    s: Workspace,
 ) -> tuple[float, float, int]:
     """Return the dual's value, the size of its terms, and how many columns met or left a bound."""
     start, top, count = _at(block.start), _at(block.top), _at(block.stop - block.start)
     entries = range(A.indptr[block.start], A.indptr[block.stop])
     for j in range(count):
-        s.slope[j] = columns.slope[start + j]
+        s.gradient[j] = columns.gradient[start + j]
     for p in entries:
-        s.slope[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
+        s.gradient[A.columns[p] - start] += A.data[p] * rows.y[top + A.rows[p]]
     value, magnitude, changed = 0.0, 0.0, 0
     for j in range(count):
-        slope, softness = s.slope[j], columns.softness[start + j]
-        free, depth, push = -slope * softness, 0.0, abs(columns.slope[start + j])
-        if kinks is not None:
-            place, weight = kinks.place[start + j], kinks.weight[start + j]
-            right, left = free - weight * softness, free + weight * softness
+        gradient, inverse = s.gradient[j], columns.inverse[start + j]
+        free, depth, push = -gradient * inverse, 0.0, abs(columns.gradient[start + j])
+        if breakpoints is not None:
+            place, weight = breakpoints.place[start + j], breakpoints.weight[start + j]
+            right, left = free - weight * inverse, free + weight * inverse
             free, depth = min(max(place, right), left), max(min(place - right, left - place), 0.0)
         x = min(max(free, columns.lower[start + j]), columns.upper[start + j])
         columns.x[start + j] = x
         depth += abs(x - free) if x != free else 0.0
-        if kinks is not None:
+        if breakpoints is not None:
             value, push = value + weight * abs(x - place), push + weight
             magnitude += weight * abs(place)
         changed += (depth > 0) != (s.depth[j] > 0)
         s.depth[j] = depth
-        value += x * (columns.curvature[start + j] * x / 2 + slope)
-        magnitude += abs(x) * (push + abs(slope))
+        value += x * (columns.hessian[start + j] * x / 2 + gradient)
+        magnitude += abs(x) * (push + abs(gradient))
         # The size of x and of the rounding that x came through.
-        s.column[j] = abs(x) + 1e-3 * push * (0.0 if depth > 0 else softness)
+        s.column[j] = abs(x) + 1e-3 * push * (0.0 if depth > 0 else inverse)
     for r in range(_at(block.height)):
         s.activity[r] = s.size[r] = 0.0
         y = rows.y[top + r]
@@ -155,28 +196,30 @@ def _minimise(
 
 
 @vector_helper
-def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Scratch) -> float:
-    """Pick the rows for the Newton step; return the misses beyond the tolerance, relatively."""
-    misses, energy = 0.0, 0.0
+def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Workspace) -> float:
+    """Pick the rows for the Newton step; return the residuals beyond the tolerance, relatively."""
+    residuals, energy = 0.0, 0.0
     for k in range(_at(block.top), _at(block.top + block.height)):
         energy = max(energy, rows.y[k] ** 2 * diagonal[k])
     for r in range(_at(block.height)):
         i = _at(block.top) + r
         y, lower, upper, activity = rows.y[i], rows.lower[i], rows.upper[i], s.activity[r]
-        miss = activity - (upper if y > 0 else lower if y < 0 else min(max(activity, lower), upper))
+        residual = activity - (
+            upper if y > 0 else lower if y < 0 else min(max(activity, lower), upper)
+        )
         # A Newton step passes the rounding of the largest multiplier on to every row.
         size = s.size[r] + 1e-3 * np.sqrt(energy * diagonal[i])
-        relative = abs(miss) / (size + abs(miss) + 1e-300)
-        misses += relative if relative > LOCAL_TOLERANCE else 0.0
-        side = 0.0 if lower == upper else 1.0 if (y if y != 0 else miss) > 0 else -1.0
-        s.miss[r], s.side[r], s.origin[r] = miss, side, y
+        relative = abs(residual) / (size + abs(residual) + 1e-300)
+        residuals += relative if relative > LOCAL_TOLERANCE else 0.0
+        side = 0.0 if lower == upper else 1.0 if (y if y != 0 else residual) > 0 else -1.0
+        s.residual[r], s.side[r], s.origin[r] = residual, side, y
         # A multiplier that a plain gradient step would take to zero just goes there.
-        s.moving[r] = (side == 0) | (side * (y * diagonal[i] + miss) > 0)
-    return misses
+        s.moving[r] = (side == 0) | (side * (y * diagonal[i] + residual) > 0)
+    return residuals
 
 
 @vector_helper
-def _is_warm(block: Block, s: Scratch) -> bool:
+def _is_warm(block: Block, s: Workspace) -> bool:
     size = 0.0
     for r in range(_at(block.height)):
         size += abs(s.origin[r])
@@ -184,11 +227,11 @@ def _is_warm(block: Block, s: Scratch) -> bool:
 
 
 @vector_helper
-def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Scratch) -> None:
-    """Leave each column's softness for the Newton step in `s.column`.
+def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Workspace) -> None:
+    """Leave each column's inverse Hessian for the Newton step in `s.column`.
 
     A held column has none. But far from the answer it gets the share that would just release it
-    and make up for its rows' misses; that saves most of the trials.
+    and make up for its rows' residuals; that saves most of the trials.
     """
     start, count = _at(block.start), _at(block.stop - block.start)
     for j in range(count):
@@ -196,15 +239,15 @@ def _soften(block: Block, columns: Columns, A: ByColumn, on_track: bool, s: Scra
     if not on_track:
         for p in range(A.indptr[block.start], A.indptr[block.stop]):
             j = A.columns[p] - start
-            s.column[j] = max(s.column[j], abs(s.miss[A.rows[p]] / A.data[p]))
+            s.column[j] = max(s.column[j], abs(s.residual[A.rows[p]] / A.data[p]))
     for j in range(count):
         share = s.column[j] / (s.column[j] + s.depth[j]) if s.depth[j] > 0 else 1.0
-        s.column[j] = share * columns.softness[start + j]
+        s.column[j] = share * columns.inverse[start + j]
 
 
 @vector_helper
-def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
-    """Form A diag(softness) Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
+def _assemble(block: Block, A: ByColumn, s: Workspace) -> None:
+    """Form A H⁻¹ Aᵀ from the pairs of entries that are 0, 1, ... apart in a column."""
     start = _at(block.start)
     for k in range(_at(s.row_start[block.height - 1] + block.height)):
         s.band[k] = 0.0
@@ -217,7 +260,7 @@ def _assemble(block: Block, A: ByColumn, s: Scratch) -> None:
 
 
 @vector_helper
-def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
+def _newton_step(block: Block, diagonal: Vector, s: Workspace) -> None:
     """Solve the banded system by LDLᵀ. A direction with no curvature gets a gradient step."""
     band, step, row_start = s.band, s.step, s.row_start
     for r in range(block.height):
@@ -227,7 +270,7 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
                 band[_at(row + c)] = 0.0
             step[_at(r)] = 0.0
             continue
-        pivot, rhs = band[_at(row + r)], s.miss[_at(r)]
+        pivot, rhs = band[_at(row + r)], s.residual[_at(r)]
         for c in range(first + 1, r):
             for k in range(max(first, s.first[_at(c)]), c):
                 band[_at(row + c)] -= band[_at(row + k)] * band[_at(row_start[_at(c)] + k)]
@@ -250,7 +293,7 @@ def _newton_step(block: Block, diagonal: Vector, s: Scratch) -> None:
 
 
 @vector_helper
-def _drop_blocked_rows(block: Block, s: Scratch) -> bool:
+def _drop_blocked_rows(block: Block, s: Workspace) -> bool:
     """Let the multipliers rest that the step would push through zero at once, if there are any."""
     dropped = False
     for r in range(_at(block.height)):
@@ -261,7 +304,12 @@ def _drop_blocked_rows(block: Block, s: Scratch) -> bool:
 
 @vector_helper
 def _search(
-    block: Block, columns: Columns, kinks: Kinks | None, rows: LocalRows, A: ByColumn, s: Scratch
+    block: Block,
+    columns: Columns,
+    breakpoints: Breakpoints | None,
+    rows: LocalRows,
+    A: ByColumn,
+    s: Workspace,
 ) -> float:
     """Return about the best length for the step. A try reads only the columns, and so is cheap."""
     start, count, top = _at(block.start), _at(block.stop - block.start), _at(block.top)
@@ -276,18 +324,18 @@ def _search(
         if s.step[r] * s.side[r] < 0:
             longest = min(longest, -s.origin[r] / s.step[r])
     for j in range(count):
-        s.column[j] = 0.0  # the change in its slope
+        s.column[j] = 0.0  # the change in its gradient
     for p in range(A.indptr[block.start], A.indptr[block.stop]):
         s.column[A.columns[p] - start] += A.data[p] * s.step[A.rows[p]]
     length, short, long, short_rise, long_rise = 1.0, 0.0, np.inf, promised, 0.0
     for attempt in range(30):
         rise = promised
         for j in range(count):
-            softness = columns.softness[start + j]
-            free = -(s.slope[j] + length * s.column[j]) * softness
-            if kinks is not None:
-                pull = kinks.weight[start + j] * softness
-                free = min(max(kinks.place[start + j], free - pull), free + pull)
+            inverse = columns.inverse[start + j]
+            free = -(s.gradient[j] + length * s.column[j]) * inverse
+            if breakpoints is not None:
+                pull = breakpoints.weight[start + j] * inverse
+                free = min(max(breakpoints.place[start + j], free - pull), free + pull)
             x = min(max(free, columns.lower[start + j]), columns.upper[start + j])
             rise += s.column[j] * (x - columns.x[start + j])
         if abs(rise) <= 0.1 * promised or (rise > 0 and length >= longest):
@@ -302,12 +350,12 @@ def _search(
 
 
 @vector_helper
-def _move(block: Block, rows: LocalRows, length: float, s: Scratch) -> float:
+def _move(block: Block, rows: LocalRows, length: float, s: Workspace) -> float:
     """Go along the step, keeping each multiplier's side; return the gain to first order."""
     promised = 0.0
     for r in range(_at(block.height)):
         y = s.origin[r] + length * s.step[r]
         y = 0.0 if y * s.side[r] < 0 else y
         rows.y[_at(block.top) + r] = y
-        promised += s.miss[r] * (y - s.origin[r])
+        promised += s.residual[r] * (y - s.origin[r])
     return max(promised, 0.0)

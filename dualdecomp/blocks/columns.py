@@ -6,29 +6,30 @@ import numpy as np
 
 from dualdecomp.form.terms import Term, Terms
 from dualdecomp.runtime.arrays import Unsigned, Vector
+from dualdecomp.runtime.compiled import vector_kernel
 
 
 class Columns(NamedTuple):
-    """Column j costs ½ curvature[j] x² + slope[j] x on its box; the slope includes the prices."""
+    """Column j costs ½ hessian[j] x² + gradient[j] x on its box; the gradient includes Cᵀy."""
 
-    curvature: Vector
-    softness: Vector  #: 1 / curvature
-    slope: Vector
+    hessian: Vector
+    inverse: Vector  #: 1 / hessian
+    gradient: Vector
     lower: Vector
     upper: Vector
     x: Vector  #: the minimiser, which is also where the next solve starts
 
 
-class Kinks(NamedTuple):
+class Breakpoints(NamedTuple):
     """Column j also costs weight[j] |x - place[j]|."""
 
     place: Vector
     weight: Vector
 
     @staticmethod
-    def of(terms: Terms) -> "Kinks":
+    def of(terms: Terms) -> "Breakpoints":
         weight = terms.weight * np.abs(terms.scale) * (terms.kind == Term.ABS)
-        return Kinks(-terms.shift / terms.scale, weight)
+        return Breakpoints(-terms.shift / terms.scale, weight)
 
 
 class LocalRows(NamedTuple):
@@ -48,3 +49,14 @@ class Chunk(NamedTuple):
 
 #: A local row is solved once it holds to this share of its terms.
 LOCAL_TOLERANCE = 1e-12
+
+
+@vector_kernel
+def solve_separable(start: int, stop: int, columns: Columns) -> float:
+    """Minimise the columns in a range, and return the sum of their minima."""
+    value = 0.0
+    for j in range(np.uint64(start), np.uint64(stop)):
+        x = min(max(-columns.gradient[j] * columns.inverse[j], columns.lower[j]), columns.upper[j])
+        columns.x[j] = x
+        value += x * (columns.hessian[j] * x / 2 + columns.gradient[j])
+    return value

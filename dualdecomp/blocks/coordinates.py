@@ -1,7 +1,7 @@
 """Blocks whose columns share a cost: coordinate descent, with the blocks in parallel.
 
-Blocks share no entry of H, so each takes whole steps where the paper's PCD takes 1/M of them,
-and each column's own curvature sets its step.
+Blocks share no entry of H, so each takes whole steps where the PCD of Necoara and Nedelcu takes 1/M
+of them, and each column's own curvature sets its step.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.blocks.columns import Chunk, Columns
+from dualdecomp.blocks.layout import FULL_GAIN, Piece
+from dualdecomp.blocks.solver import BlockResult, Blocks, BlockSolver
+from dualdecomp.linalg.sparse import add_rows_product
 from dualdecomp.runtime.arrays import Csr, Single, Unsigned, Vector
 from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
+from dualdecomp.structure.decomposition import Shapes
 
 _u: Callable[[Any], Any] = np.uint64  # loops over unsigned indices can be vectorised
 
@@ -44,14 +48,34 @@ class FreePart(NamedTuple):
         return FreePart(np.zeros(size + 1, np.uint32), np.zeros(size), matrix, *vectors)
 
 
+class CoordinateDescent(BlockSolver):
+    sweeps = 16
+
+    def __init__(self, blocks: Blocks, piece: Piece) -> None:
+        super().__init__(blocks, piece)
+        self._H, self._coupled = blocks.layout.off_diagonal, blocks.column_scratch
+        add_rows_product(self.start, self.stop, self._H, blocks.columns.x, self._coupled)
+        self._part = FreePart.for_blocks(self.chunk, self._H)
+
+    @staticmethod
+    def cost(shapes: Shapes) -> Vector:
+        is_able = (shapes.rows == 0) & ~(shapes.has_smooth_terms | shapes.has_breakpoints)
+        entries = np.minimum(shapes.coupled, shapes.columns.astype(float) ** 2 / FULL_GAIN)
+        return np.where(is_able, 8.0 * shapes.columns + 2 * entries, np.inf)
+
+    def solve(self, accuracy: float) -> BlockResult:
+        cost = self._H, self._coupled, self._part
+        return BlockResult(*_descend(self.chunk, self.blocks.columns, *cost, accuracy))
+
+
 @vector_kernel
-def descend(
-    chunk: Chunk, columns: Columns, H: Csr, pull: Vector, part: FreePart | None, accuracy: float
+def _descend(
+    chunk: Chunk, columns: Columns, H: Csr, coupled: Vector, part: FreePart | None, accuracy: float
 ) -> tuple[float, float, float]:
     """Sweep each block until a sweep gains only the share `accuracy`² of what the first did.
 
-    `H` has the entries off the diagonal and `pull` is kept equal to Hx, so a column that stays at
-    its bound costs nothing. Return the value, the last sweeps' relative move, and the work.
+    `H` has the entries off the diagonal and `coupled` is kept equal to Hx, so a column that stays
+    at its bound costs nothing. Return the value, the last sweeps' relative move, and the work.
     """
     value, work, moved, size = 0.0, 0.0, 0.0, 1e-300
     for block in range(chunk.column_start.size - 1):
@@ -62,14 +86,14 @@ def descend(
         while True:
             gain, energy = 0.0, 0.0
             for j in range(start, stop):
-                free = -(columns.slope[j] + pull[j]) * columns.softness[j]
+                free = -(columns.gradient[j] + coupled[j]) * columns.inverse[j]
                 x = min(max(free, columns.lower[j]), columns.upper[j])
                 change = x - columns.x[j]
-                energy += columns.curvature[j] * x * x
-                gain += columns.curvature[j] * change * change
+                energy += columns.hessian[j] * x * x
+                gain += columns.hessian[j] * change * change
                 if change != 0 and not (is_large and _is_free(columns, j)):
                     columns.x[j] = x
-                    work += _spread(H, j, change, start, stop, pull)
+                    work += _spread(H, j, change, start, stop, coupled)
             work += 4 * (stop - start)
             if sweeps == 0:
                 enough = max(accuracy**2 * gain, 1e-28 * energy)
@@ -77,13 +101,13 @@ def descend(
             if gain <= enough or sweeps >= _MAX_SWEEPS:
                 break
             if part is not None and is_large:
-                given = start, stop, columns, H, pull, part, gain, enough
+                given = start, stop, columns, H, coupled, part, gain, enough
                 more = _sweep_free_part(*given, _MAX_SWEEPS - sweeps)
                 sweeps, work = sweeps + more, work + entries * (0.3 + more / 30)
         moved, size = moved + gain, size + energy + gain
         for j in range(start, stop):
             x = columns.x[j]
-            value += x * ((columns.curvature[j] * x + pull[j]) / 2 + columns.slope[j])
+            value += x * ((columns.hessian[j] * x + coupled[j]) / 2 + columns.gradient[j])
     return value, np.sqrt(moved / size), work
 
 
@@ -98,15 +122,15 @@ def _padded(length: int) -> Any:
 
 
 @inlined
-def _spread(H: Csr, j: int, change: float, start: int, stop: int, pull: Vector) -> float:
-    """Add a column's change to the pull on its block, and return the work."""
+def _spread(H: Csr, j: int, change: float, start: int, stop: int, coupled: Vector) -> float:
+    """Add a column's change to Hx on its block, and return the work."""
     first, last = H.indptr[j], H.indptr[j + _u(1)]
     if last - first == stop - start:  # a full row needs no indices
         for k in range(stop - start):
-            pull[start + k] += H.data[first + k] * change
+            coupled[start + k] += H.data[first + k] * change
         return float(last - first) / 4
     for p in range(first, last):
-        pull[H.indices[p]] += H.data[p] * change
+        coupled[H.indices[p]] += H.data[p] * change
     return float(last - first)
 
 
@@ -116,7 +140,7 @@ def _sweep_free_part(
     stop: int,
     columns: Columns,
     H: Csr,
-    pull: Vector,
+    coupled: Vector,
     part: FreePart,
     gain: float,
     enough: float,
@@ -129,8 +153,8 @@ def _sweep_free_part(
     free, unit = _gather(start, stop, columns, H, part), np.sqrt(gain)
     for a in range(free):
         j, root = part.columns[a + _u(1)], part.scale[a]
-        slope = columns.slope[j] + pull[j] + columns.curvature[j] * columns.x[j]
-        part.force[a], part.change[a] = -slope * root / unit, 0.0
+        gradient = columns.gradient[j] + coupled[j] + columns.hessian[j] * columns.x[j]
+        part.force[a], part.change[a] = -gradient * root / unit, 0.0
         part.lower[a] = (columns.lower[j] - columns.x[j]) / (root * unit)
         part.upper[a] = (columns.upper[j] - columns.x[j]) / (root * unit)
 
@@ -153,7 +177,7 @@ def _sweep_free_part(
         x = columns.x[j] + part.change[a] * part.scale[a] * unit
         x = columns.lower[j] if part.change[a] == part.lower[a] else max(x, columns.lower[j])
         x = columns.upper[j] if part.change[a] == part.upper[a] else min(x, columns.upper[j])
-        _spread(H, j, x - columns.x[j], start, stop, pull)
+        _spread(H, j, x - columns.x[j], start, stop, coupled)
         columns.x[j] = x
     return sweeps
 
@@ -164,7 +188,7 @@ def _gather(start: int, stop: int, columns: Columns, H: Csr, part: FreePart) -> 
     count, is_new = 0, False
     for j in range(start, stop):
         if _is_free(columns, j):
-            root = np.sqrt(columns.softness[j])
+            root = np.sqrt(columns.inverse[j])
             is_new |= part.columns[count + 1] != j or part.scale[count] != root
             part.columns[count + 1], part.scale[count] = j, root
             count += 1

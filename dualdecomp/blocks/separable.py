@@ -1,46 +1,64 @@
-"""Blocks of one column: a clipped parabola, with or without a scalar term."""
+"""Blocks of one column: a quadratic on an interval, with or without a scalar term."""
 
 import math
 
 import numpy as np
 
-from dualdecomp.blocks.columns import Columns
-from dualdecomp.form.terms import Term, Terms
+from dualdecomp.blocks.columns import Columns, solve_separable
+from dualdecomp.blocks.solver import BlockResult, BlockSolver
+from dualdecomp.form.term_calculus import (
+    ABS,
+    EXP,
+    HUBER,
+    LOGISTIC,
+    NEG_LOG,
+    TINY,
+    derivatives,
+    value_of,
+)
+from dualdecomp.form.terms import Terms
 from dualdecomp.runtime.arrays import Vector
-from dualdecomp.runtime.compiled import inlined, kernel, vector_kernel
-
-_NEG_LOG, _EXP, _NEG_ENTROPY = Term.NEG_LOG.value, Term.EXP.value, Term.NEG_ENTROPY.value
-_LOGISTIC, _ABS, _HUBER = Term.LOGISTIC.value, Term.ABS.value, Term.HUBER.value
-_TINY = 1e-300  # keeps a logarithm's argument inside its domain
+from dualdecomp.runtime.compiled import inlined, kernel
+from dualdecomp.structure.decomposition import Shapes
 
 
-@vector_kernel
-def solve_parabolas(start: int, stop: int, columns: Columns) -> float:
-    """Minimise the columns in a range, and return the sum of their minima."""
-    value = 0.0
-    for j in range(np.uint64(start), np.uint64(stop)):
-        x = min(max(-columns.slope[j] * columns.softness[j], columns.lower[j]), columns.upper[j])
-        columns.x[j] = x
-        value += x * (columns.curvature[j] * x / 2 + columns.slope[j])
-    return value
+class Separable(BlockSolver):
+    @staticmethod
+    def cost(shapes: Shapes) -> Vector:
+        has_terms = shapes.has_smooth_terms | shapes.has_breakpoints
+        return np.where(has_terms, np.inf, WithTerms.cost(shapes) / 3)
+
+    def solve(self, accuracy: float) -> BlockResult:
+        return BlockResult(solve_separable(self.start, self.stop, self.blocks.columns))
+
+
+class WithTerms(BlockSolver):
+    @staticmethod
+    def cost(shapes: Shapes) -> Vector:
+        return np.where((shapes.columns == 1) & (shapes.rows == 0), 6.0, np.inf)
+
+    def solve(self, accuracy: float) -> BlockResult:
+        columns, terms = self.blocks.columns, self.blocks.terms
+        assert terms is not None
+        return BlockResult(_solve_terms(self.start, self.stop, columns, terms))
 
 
 @kernel
-def solve_terms(start: int, stop: int, columns: Columns, terms: Terms) -> float:
-    """The same for columns with a term, each solved in the term's own argument u."""
+def _solve_terms(start: int, stop: int, columns: Columns, terms: Terms) -> float:
+    """Like `solve_separable`, with each column solved in its term's own argument u."""
     value = 0.0
     for j in range(start, stop):
         kind, weight, p = terms.kind[j], terms.weight[j], terms.parameter[j]
         scale, shift = terms.scale[j], terms.shift[j]
         lower, upper = columns.lower[j], columns.upper[j]
         per_scale = 1 / scale
-        h = columns.curvature[j] * per_scale**2
-        c = columns.slope[j] * per_scale - h * shift
-        if kind == _ABS:
+        h = columns.hessian[j] * per_scale**2
+        c = columns.gradient[j] * per_scale - h * shift
+        if kind == ABS:
             u = (max(-c - weight, 0.0) + min(weight - c, 0.0)) / h
-        elif kind == _HUBER:
+        elif kind == HUBER:
             u = -(c + 2 * weight * min(max(-c / (h + 2 * weight), -p), p)) / h
-        elif kind == _NEG_LOG:
+        elif kind == NEG_LOG:
             root = math.sqrt(c * c + 4 * h * weight)
             u = 2 * weight / (c + root) if c > 0 else (root - c) / (2 * h) if h > 0 else np.inf
         else:
@@ -49,45 +67,48 @@ def solve_terms(start: int, stop: int, columns: Columns, terms: Terms) -> float:
             u = _find_root(kind, p, h / weight, c / weight, min(a, b), max(a, b), guess)
         x = min(max((u - shift) * per_scale, lower), upper)
         columns.x[j] = x
-        value += x * (columns.curvature[j] * x / 2 + columns.slope[j])
-        value += weight * _value(kind, p, scale * x + shift)
+        value += x * (columns.hessian[j] * x / 2 + columns.gradient[j])
+        value += weight * value_of(kind, p, scale * x + shift)
     return value
 
 
 @kernel
-def add_term_derivatives(terms: Terms, x: Vector, gradient: Vector, curvature: Vector) -> None:
-    """Add the terms' derivatives. At a kink, take the slope that cancels most of the gradient."""
+def add_term_derivatives(terms: Terms, x: Vector, gradient: Vector, hessian: Vector) -> None:
+    """Add the terms' derivatives. At a breakpoint, take the subgradient that leaves least."""
     for j in range(x.size):
         kind, p, scale = terms.kind[j], terms.parameter[j], terms.scale[j]
         if kind == 0:
             continue
         u, weight = scale * x[j] + terms.shift[j], terms.weight[j] * scale
-        if kind == _ABS:
+        if kind == ABS:
             at_kink = abs(u) <= 1e-15 * abs(terms.shift[j])
-            slope, bend = min(max(-gradient[j] / weight, -1.0), 1.0) if at_kink else np.sign(u), 0.0
-        elif kind == _HUBER:
-            slope, bend = 2 * min(max(u, -p), p), 2.0
+            first, second = (
+                min(max(-gradient[j] / weight, -1.0), 1.0) if at_kink else np.sign(u),
+                0.0,
+            )
+        elif kind == HUBER:
+            first, second = 2 * min(max(u, -p), p), 2.0
         else:
-            slope, bend = _derivatives(kind, p, u if kind in (_EXP, _LOGISTIC) else max(u, _TINY))
+            first, second = derivatives(kind, p, u if kind in (EXP, LOGISTIC) else max(u, TINY))
             # Near an inflexion or in a flat tail, what the term does a little way off counts more.
-            bend = max(bend, 1e-3 * abs(gradient[j] / weight) / (abs(u) + 1))
-        gradient[j] += weight * slope
-        curvature[j] += weight * scale * bend
+            second = max(second, 1e-3 * abs(gradient[j] / weight) / (abs(u) + 1))
+        gradient[j] += weight * first
+        hessian[j] += weight * scale * second
 
 
 @kernel
 def _find_root(kind: int, p: float, h: float, c: float, low: float, high: float, u: float) -> float:
     """Minimise φ(u) + ½hu² + cu by Newton steps, which a shrinking bracket keeps safe."""
-    if kind not in (_EXP, _LOGISTIC):
-        low = max(low, _TINY)
+    if kind not in (EXP, LOGISTIC):
+        low = max(low, TINY)
     u, last_step, bottom, top = min(max(u, low), high), np.inf, low, high
     for _ in range(200):
-        slope, curvature = _derivatives(kind, p, u)
-        slope += h * u + c
-        low, high = (low, u) if slope > 0 else (u, high)
-        if slope == 0 or not high - low > 1e-15 * abs(u):
+        first, hessian = derivatives(kind, p, u)
+        first += h * u + c
+        low, high = (low, u) if first > 0 else (u, high)
+        if first == 0 or not high - low > 1e-15 * abs(u):
             break
-        step = slope / (curvature + h)
+        step = first / (hessian + h)
         if low < u - step < high and abs(step) < last_step / 2:
             u, last_step = u - step, abs(step)
             if last_step <= 1e-9 * abs(u):
@@ -108,36 +129,3 @@ def _between(low: float, high: float) -> float:
     if low == -np.inf:
         return high - max(1.0, 3 * abs(high))
     return math.sqrt(low) * math.sqrt(high) if 0 < 1e3 * low < high else low / 2 + high / 2
-
-
-@inlined
-def _derivatives(kind: int, p: float, u: float) -> tuple[float, float]:
-    if kind == _EXP:
-        return math.exp(u), math.exp(u)
-    if kind == _NEG_ENTROPY:
-        return math.log(u) + 1, 1 / u
-    if kind == _NEG_LOG:
-        return -1 / u, 1 / (u * u)
-    if kind == _LOGISTIC:
-        share = 1 / (1 + math.exp(-u))
-        return share, share * (1 - share)
-    slope = (-p if 0 < p < 1 else p) * u ** (p - 1)
-    return slope, (p - 1) * slope / u
-
-
-@inlined
-def _value(kind: int, p: float, u: float) -> float:
-    if kind == _ABS:
-        return abs(u)
-    if kind == _HUBER:
-        return u * u if abs(u) <= p else p * (2 * abs(u) - p)
-    if kind == _EXP:
-        return math.exp(u)
-    if kind == _LOGISTIC:
-        return max(u, 0.0) + math.log1p(math.exp(-abs(u)))
-    u = max(u, _TINY)
-    if kind == _NEG_LOG:
-        return -math.log(u)
-    if kind == _NEG_ENTROPY:
-        return u * math.log(u)
-    return -math.pow(u, p) if 0 < p < 1 else math.pow(u, p)

@@ -1,6 +1,6 @@
 """The lower bound that any pair of a point and multipliers gives.
 
-With g the slope of the Lagrangian L at x, and H - diag(m) semidefinite, every feasible x + s has
+With g the gradient of the Lagrangian L at x, and H - diag(m) semidefinite, every feasible x + s has
 
     objective(x + s) ≥ L(x + s, y) ≥ L(x, y) + Σ (gⱼ sⱼ + mⱼ sⱼ² / 2),
 
@@ -11,17 +11,17 @@ import numpy as np
 
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation
-from dualdecomp.certificate.transfer import transfer_slopes
+from dualdecomp.certificate.transfer import transfer_gradients
 from dualdecomp.certificate.view import View
 from dualdecomp.runtime.arrays import EPSILON, Mask, Vector
 from dualdecomp.runtime.compiled import kernel
-from dualdecomp.runtime.threads import run_parts
+from dualdecomp.runtime.threads import run_ranges
 
 
 def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
     """Bound the objective over the feasible points in `box`; also return each column's loss."""
-    slope, rounding, _, _ = at.columns
-    lost, loss = column_losses(at.point.x, slope, rounding, view.matrices.curvature, box)
+    gradient, rounding, _, _ = at.columns
+    lost, loss = column_losses(at.point.x, gradient, rounding, view.matrices.convexity, box)
     matrices, ranks, y = view.matrices, view.form.ranks, at.point.y
     if lost < np.inf:
         lost += _row_loss(y, at.rows.residual, at.rows.rounding, matrices.is_bound, matrices.weight)
@@ -37,7 +37,7 @@ def best_bound(view: View, at: Evaluation, box: Box, dense: bool = False) -> tup
     bound, loss = lower_bound(view, at, box)
     if bound > -np.inf:
         return bound, loss
-    return lower_bound(view, transfer_slopes(view, at, box, loss, dense), box)
+    return lower_bound(view, transfer_gradients(view, at, box, loss, dense), box)
 
 
 def column_losses(
@@ -50,7 +50,7 @@ def column_losses(
         _column_losses(first, stop, x, g, rounding, m, box, loss)
         return _sum_from_above(loss[first:stop])
 
-    parts = run_parts(add_up, x.size, size=3 * x.size)
+    parts = run_ranges(add_up, x.size, size=3 * x.size)
     return parts[0] if len(parts) == 1 else _sum_from_above(np.array(parts)), loss
 
 
@@ -74,7 +74,7 @@ def _column_losses(
 ) -> None:
     for j in range(np.uint64(first), np.uint64(stop)):
         low, high = box.lower[j] - x[j], box.upper[j] - x[j]
-        # The minimum is concave in the slope, so one end of the slope's interval is the worst.
+        # The minimum is concave in the gradient, so one end of its interval is the worst.
         loss[j] = max(
             _loss(g[j] - rounding[j], m[j], low, high), _loss(g[j] + rounding[j], m[j], low, high)
         )

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.bound import best_bound
 from dualdecomp.certificate.cutoff import cut_off
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import constraining_rows, is_feasible
 from dualdecomp.certificate.inside import tilted
 from dualdecomp.certificate.interior import Blender
+from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Certificate, Result
@@ -35,7 +35,7 @@ class Assessment(NamedTuple):
 class Certifier:
     """Assesses the points of one form, and remembers the best lower bound among them.
 
-    H - diag(`curvature`) must be semidefinite. With `feasible`, points are moved until they meet
+    H - diag(`convexity`) must be semidefinite. With `feasible`, points are moved until they meet
     every inequality, towards an interior point that `solve` finds. Work that cannot matter at
     `tol` is skipped, so an error below `tol` may be overstated. Forms with the same matrix
     objects can share their `matrices`.
@@ -44,14 +44,14 @@ class Certifier:
     def __init__(
         self,
         form: Form,
-        curvature: Vector,
+        convexity: Vector,
         feasible: bool = False,
         solve: Callable[[Form], Result] | None = None,
         tol: float = 1e-6,
         matrices: Matrices | None = None,
     ) -> None:
-        self._view = View.of(form, matrices or Matrices(form, curvature))
-        self._tol, self._yardstick = tol, Yardstick(self._view, tol)
+        self._view = View.of(form, matrices or Matrices(form, convexity))
+        self._tol, self._termination = tol, Termination(self._view, tol)
         self._blenders: list[Blender] = []
         if feasible:
             # The objective's atoms are recomputed after a blend, so only their domains matter.
@@ -64,7 +64,7 @@ class Certifier:
         self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
 
     def assess(self, point: Point, dual_point: Point | None = None) -> Assessment:
-        """Judge `point`, with the prices and the bound of `dual_point` if there is one."""
+        """Judge `point`, with the multipliers and the bound of `dual_point` if there is one."""
         ranks = self._view.form.ranks
         at, in_domain = self._evaluate(point)
         dual = at if dual_point is None else self._evaluate(dual_point)[0]
@@ -80,7 +80,7 @@ class Certifier:
                 break
         feasible = in_domain and is_feasible(self._view, proof)
         unbounded = self._raise_bound(at, dual)
-        error = self._yardstick.error(at, dual, self._bound)
+        error = self._termination.error(at, dual, self._bound)
         gap = max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding
         violation = 0.0 if feasible else ranks.max(float(at.rows.excess.max(initial=0.0)))
         if not (in_domain and gap >= 0 and violation >= 0):
@@ -135,7 +135,7 @@ class Certifier:
         ceiling = at.objective + abs(at.objective) / 8 + at.variation
         enough = at.objective - self._tol * abs(at.objective) / 10
         if bound < enough:
-            enough -= 2 * self._yardstick.estimated_gap(at, dual)
+            enough -= 2 * self._termination.estimated_gap(at, dual)
         for _ in range(_ROUNDS):
             if not max(bound, self._bound) < enough:
                 break

@@ -15,7 +15,7 @@ def cut_off(view: View, box: Box, ceiling: float) -> Box:
     The objective is at least constant + Σ (qⱼ xⱼ + mⱼ xⱼ² / 2), so each term has only the room
     that the least values of the others leave it.
     """
-    form, m, zero = view.form, view.matrices.curvature, np.zeros(view.form.columns)
+    form, m, zero = view.form, view.matrices.convexity, np.zeros(view.form.columns)
     _, loss = column_losses(zero, form.q, zero, m, box)
     endless = loss == np.inf
     loss[endless] = 0.0

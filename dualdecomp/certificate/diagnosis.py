@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import diags_array
 
-from dualdecomp.certificate.accuracy import Yardstick
 from dualdecomp.certificate.evaluation import admissible, evaluate
 from dualdecomp.certificate.farkas import (
     Farkas,
@@ -16,11 +15,12 @@ from dualdecomp.certificate.farkas import (
     worst_row,
 )
 from dualdecomp.certificate.feasibility import constraining_rows
-from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.narrowing import narrowed
 from dualdecomp.certificate.polish import tolerance
 from dualdecomp.certificate.ray import check_ray, ray_problem
 from dualdecomp.certificate.relaxation import relax, row_widths
+from dualdecomp.certificate.scales import column_scales
+from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
@@ -40,7 +40,7 @@ class Diagnosis(NamedTuple):
 
 def diagnose(
     form: Form,
-    curvature: Vector,
+    convexity: Vector,
     point: Point,
     solve: Callable[[Form], Result] | None,
     thorough: bool = True,
@@ -64,11 +64,11 @@ def diagnose(
         soft = ~constraints.matrices.is_bound[: form.linear_rows]
         for rows in _suspects(form):
             relaxation = relax(constraints, soft, width, rows)
-            nearest = relaxation.restore(solve(relaxation.form))
+            nearest = relaxation.postsolve(solve(relaxation.form))
             if farkas := check_farkas(constraints, nearest.y, width):
                 return _infeasible(constraints, narrowed(constraints, farkas, width, solve), width)
         feasible = _is_nearly_feasible(constraints, nearest.x, width)
-    ray = _find_ray(form, curvature, point.x, solve) if feasible or solve else None
+    ray = _find_ray(form, convexity, point.x, solve) if feasible or solve else None
     if ray is not None and not feasible and solve is not None:
         # The relaxation's point can drift too far along the ray to be checked.
         feasible = _is_nearly_feasible(constraints, solve(_projection(constraints)).x, width)
@@ -109,27 +109,27 @@ def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
     at = evaluate(view, admissible(view, Point(x, np.zeros(form.rows), np.zeros(form.columns))))
     at = at._replace(rows=at.rows._replace(size=np.minimum(at.rows.size, 100 * width)))
     near = form.ranks.all(bool((at.rows.excess <= 1e3 * _FEASIBLE * width).all()))
-    return near and Yardstick(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE
+    return near and Termination(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE
 
 
 def _projection(view: View) -> Form:
     """Return the problem of the feasible point that is nearest to the origin."""
-    weight = column_lengths(view) ** -2.0
+    weight = column_scales(view) ** -2.0
     return view.form.changed(
         H=canonical(diags_array(weight)), q=-weight * view.origin, defines=None
     )
 
 
 def _find_ray(
-    form: Form, curvature: Vector, x: Vector, solve: Callable[[Form], Result] | None
+    form: Form, convexity: Vector, x: Vector, solve: Callable[[Form], Result] | None
 ) -> Vector | None:
-    view = View.of(form, Matrices(form, curvature))
+    view = View.of(form, Matrices(form, convexity))
     downhill = np.where(form.q < 0, view.box.upper == np.inf, view.box.lower == -np.inf)
-    if not form.ranks.any(bool((downhill & (form.q != 0) & (curvature <= 0)).any())):
+    if not form.ranks.any(bool((downhill & (form.q != 0) & (convexity <= 0)).any())):
         return None
-    length = column_lengths(view)
-    problem = ray_problem(view, length)
-    ray = check_ray(problem, x - view.origin, length)
+    scale = column_scales(view)
+    problem = ray_problem(view, scale)
+    ray = check_ray(problem, x - view.origin, scale)
     if ray is None and solve is not None:
-        ray = check_ray(problem, solve(problem).x, length)
+        ray = check_ray(problem, solve(problem).x, scale)
     return ray

@@ -15,32 +15,32 @@ from dualdecomp.certificate.view import View
 from dualdecomp.form import Point
 from dualdecomp.runtime.arrays import EPSILON, Csr, Mask, Vector
 from dualdecomp.runtime.compiled import kernel
-from dualdecomp.runtime.threads import run_beside, run_parts, run_rows
+from dualdecomp.runtime.threads import row_ranges, run_ranges, run_tasks
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
 _LARGE = 1e3  # a row's terms count beyond this only as far as its limit agrees
 
 
-class Rows(NamedTuple):
-    residual: Vector  #: Gx minus the limit that the row's multiplier prices
+class RowSums(NamedTuple):
+    residual: Vector  #: Gx minus the limit that the row's multiplier multipliers
     rounding: Vector  #: bounds the error of Gx
     excess: Vector  #: at least the violation; zero or less proves that the row holds
     size: Vector  #: of the row's terms
     slackness: float  #: this rank's Σ |multiplier × slack|
 
 
-class Columns(NamedTuple):
-    slope: Vector  #: ∇objective + Gᵀy, without the one-entry rows
-    rounding: Vector  #: bounds the error of `slope`
+class ColumnSums(NamedTuple):
+    gradient: Vector  #: ∇objective + Gᵀy, without the one-entry rows
+    rounding: Vector  #: bounds the error of `gradient`
     residual: Vector  #: ∇objective + Gᵀy + z
     size: Vector  #: of the terms of `residual`
 
 
 class Evaluation(NamedTuple):
     point: Point
-    rows: Rows
-    columns: Columns
+    rows: RowSums
+    columns: ColumnSums
     objective: float  #: this and the rest are summed over the ranks
     objective_rounding: float
     variation: float  #: how much of the objective is at stake, whatever its constant and offsets
@@ -52,10 +52,12 @@ def admissible(view: View, point: Point) -> Point:
     """Copy a point into the box, with multipliers of the allowed signs and in the dual cones."""
     form = view.form
     x, y, z = np.empty(form.columns), np.empty(form.rows), np.empty(form.columns)
-    run_parts(_clip, form.columns, point.x, form.lower, form.upper, x)
-    run_parts(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
-    run_parts(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
-    if form.shared.size:  # a bound needs one price for each row, however the ranks rounded theirs
+    run_ranges(_clip, form.columns, point.x, form.lower, form.upper, x)
+    run_ranges(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
+    run_ranges(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
+    if (
+        form.shared.size
+    ):  # a bound needs one multiplier for each row, however the ranks rounded theirs
         y[form.shared] = form.ranks.sum_shared(y[form.shared] * form.ranks.owns_shared)
     if form.cones.rows:
         move_into_duals(form.cones, y[form.linear_rows :])
@@ -78,21 +80,23 @@ def evaluate(view: View, point: Point) -> Evaluation:
         return 0.0 if form.shared.size else compare(first, stop)
 
     columns = partial(_multiply_transposed, matrices.G, matrices.is_bound, y, column_sums)
-    row_tasks = [partial(rows, *ends) for ends in matrices.row_parts]
-    _, *slackness = run_beside(matrices.G.data.size, columns, *row_tasks)
+    row_tasks = [partial(rows, *ends) for ends in matrices.row_ranges]
+    _, *slackness = run_tasks(matrices.G.data.size, columns, *row_tasks)
     costs = matrices.H, form.q, x, view.origin, z, column_sums
-    sums = _added_up(run_rows(_differentiate, matrices.H.indptr, *costs), form.constant)
+    sums = _added_up(
+        run_ranges(_differentiate, row_ranges(matrices.H.indptr), *costs), form.constant
+    )
     if form.shared.size:  # only the calling thread talks to other ranks
         _sum_shared(view, row_sums)
-        slackness = run_parts(compare, form.rows)
+        slackness = run_ranges(compare, form.rows)
     if form.cones.rows:
         slackness.append(_compare_cones(view, y, row_sums))
-    compared = Rows(row_sums[0], row_sums[1], row_sums[2], row_sums[3], sum(slackness))
+    compared = RowSums(row_sums[0], row_sums[1], row_sums[2], row_sums[3], sum(slackness))
     if form.ranks.size > 1:
         parts = np.array(sums)
         parts[1] += form.ranks.size * EPSILON * abs(parts[0])
         sums = form.ranks.sum(parts).tolist()
-    return Evaluation(point, compared, Columns(*column_sums), *sums)
+    return Evaluation(point, compared, ColumnSums(*column_sums), *sums)
 
 
 def _added_up(parts: list[tuple[float, ...]], constant: float) -> list[float]:
@@ -170,14 +174,14 @@ def _multiply_transposed(G: Csr, is_bound: Mask, y: Vector, column_sums: Vector)
     total, running = column_sums[0], column_sums[1]
     from_bounds, largest = column_sums[2], column_sums[3]
     for i in range(y.size):
-        price = y[i]
+        multiplier = y[i]
         if is_bound[i]:
-            j, term = G.indices[G.indptr[i]], G.data[G.indptr[i]] * price
+            j, term = G.indices[G.indptr[i]], G.data[G.indptr[i]] * multiplier
             from_bounds[j] += term
             largest[j] = max(largest[j], abs(term))
-        elif price != 0:
+        elif multiplier != 0:
             for p in range(G.indptr[i], G.indptr[i + 1]):
-                j, term = G.indices[p], G.data[p] * price
+                j, term = G.indices[p], G.data[p] * multiplier
                 total[j] += term
                 running[j] += abs(term) + abs(total[j])
                 largest[j] = max(largest[j], abs(term))
@@ -194,7 +198,7 @@ def _compare(
     linear: int,
     row_sums: Vector,
 ) -> float:
-    """Turn the linear rows' Gx into `Rows.residual`, fill in the excess, and return slackness."""
+    """Turn the linear rows' Gx into residuals and excesses, and return complementarity."""
     residual, rounding, excess, size = row_sums[0], row_sums[1], row_sums[2], row_sums[3]
     slackness = 0.0
     for i in range(np.uint64(first), np.uint64(min(stop, linear))):
@@ -221,8 +225,13 @@ def _differentiate(
     z: Vector,
     column_sums: Vector,
 ) -> tuple[float, ...]:
-    """Turn the sums over the rows into `Columns`, and return these columns' scalars."""
-    slope, rounding, residual, size = column_sums[0], column_sums[1], column_sums[2], column_sums[3]
+    """Turn the sums over the rows into `ColumnSums`, and return these columns' scalars."""
+    gradient, rounding, residual, size = (
+        column_sums[0],
+        column_sums[1],
+        column_sums[2],
+        column_sums[3],
+    )
     objective = objective_running = variation = magnitude = steepest = 0.0
     for j in range(np.uint64(first), np.uint64(stop)):
         curved = running = diagonal = 0.0
@@ -234,19 +243,19 @@ def _differentiate(
             largest = max(largest, abs(term))
             if H.indices[p] == j:
                 diagonal = H.data[p]
-        gradient, cost = curved + q[j], x[j] * (curved / 2 + q[j])
+        own, cost = curved + q[j], x[j] * (curved / 2 + q[j])
         objective += cost
         objective_running += abs(x[j]) * running / 2 + 2 * abs(cost) + abs(objective)
-        slope[j] += gradient
-        rounding[j] = EPSILON * (running + abs(gradient) + rounding[j] + abs(slope[j]))
-        residual[j] += slope[j] + z[j]
-        size[j] = max(abs(gradient), size[j], CANCELLATION * largest)
+        gradient[j] += own
+        rounding[j] = EPSILON * (running + abs(own) + rounding[j] + abs(gradient[j]))
+        residual[j] += gradient[j] + z[j]
+        size[j] = max(abs(own), size[j], CANCELLATION * largest)
         if largest > 0:  # multipliers that grow without end must not drown the objective
             size[j] = min(size[j], largest / CANCELLATION)
         steepest = max(steepest, largest)
         reach = abs(x[j] - origin[j])
         if diagonal > 0:
-            reach = min(reach, abs(gradient) / diagonal)
-        variation += abs(gradient) * reach
-        magnitude += abs(gradient * x[j])
+            reach = min(reach, abs(own) / diagonal)
+        variation += abs(own) * reach
+        magnitude += abs(own * x[j])
     return objective, objective_running, variation, magnitude, steepest

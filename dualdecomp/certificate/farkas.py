@@ -1,7 +1,7 @@
 """Check multipliers as a proof of infeasibility.
 
 They combine the rows into one that no point of the box meets: with a zero objective, their lower
-bound is positive. A column without the bound that its slope asks for must cancel instead.
+bound is positive. A column without the bound that its gradient asks for must cancel instead.
 """
 
 from dataclasses import replace
@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 from dualdecomp.certificate.bound import best_bound, lower_bound
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
-from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.polish import (
     CLEAR,
     EXACTLY,
@@ -22,13 +21,14 @@ from dualdecomp.certificate.polish import (
     least_change,
     tolerance,
 )
+from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.runtime.arrays import HUGE, Index, Mask, Vector, canonical, dot, where
 
 #: Rows that miss each other by less than this share of their size differ only by rounded data.
 _NARROWEST = 1e-9
-_FADED = 1e-7  #: a free column's slope below this share of the largest column's terms has faded
+_FADED = 1e-7  #: a free column's gradient below this share of the largest column's terms has faded
 
 
 class Farkas(NamedTuple):
@@ -51,7 +51,7 @@ def crossed_bounds(view: View) -> Farkas | None:
     form, (lower, upper) = view.form, view.box
     crossed = lower - upper > _NARROWEST * np.maximum(np.abs(lower), np.abs(upper))
     if crossed.any():
-        crossed &= lower - upper > _NARROWEST * np.minimum(column_lengths(view), 1.0)
+        crossed &= lower - upper > _NARROWEST * np.minimum(column_scales(view), 1.0)
     if not form.ranks.any(bool(crossed.any())):
         return None
     y, z, pull = np.zeros(form.rows), np.zeros(form.columns), np.zeros(form.columns)
@@ -83,9 +83,9 @@ def worst_row(view: View, x: Vector, width: Vector) -> Vector:
     form, y = view.form, np.zeros(view.form.rows)
     at = evaluate(view, admissible(view, Point(x, y + 1, np.zeros(form.columns))))
     linear = slice(form.linear_rows)
-    miss = (at.rows.excess / width)[linear]
-    if (worst := form.ranks.max(float(miss.max(initial=0.0)))) > 0:
-        y[linear] = np.where(at.rows.residual[linear] > 0, 1.0, -1.0) * (miss == worst)
+    violation = (at.rows.excess / width)[linear]
+    if (worst := form.ranks.max(float(violation.max(initial=0.0)))) > 0:
+        y[linear] = np.where(at.rows.residual[linear] > 0, 1.0, -1.0) * (violation == worst)
     return y / width
 
 
@@ -101,21 +101,21 @@ def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
         proved = _is_proof(view, at)
         if proved or not _cancels_within_a_cone(view.form, at, cancelling):
             y, z = at.point.y.copy(), np.zeros(view.form.columns)
-            _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.slope), y, z)
+            _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.gradient), y, z)
             return Farkas(y, z, proved)
     return _faded(view, rough, width, unbounded)
 
 
 def _faded(view: View, at: Evaluation, width: Vector, unbounded: Mask) -> Farkas | None:
     """Accept a conflict that fades into noise along free columns, if implied bounds prove it."""
-    slope, _, _, size = at.columns
+    gradient, _, _, size = at.columns
     top = view.form.ranks.max(float(size.max(initial=0.0)))
     blurred = at._replace(columns=at.columns._replace(size=np.where(unbounded, top, size)))
     cancelling = _shortfall(view, blurred, width, unbounded, _FADED)
     if cancelling is None or not _is_proof(view, at):
         return None
     y, z = at.point.y.copy(), np.zeros(view.form.columns)
-    _charge_bounds(view, np.where(cancelling, 0.0, -slope), y, z)
+    _charge_bounds(view, np.where(cancelling, 0.0, -gradient), y, z)
     return Farkas(y, z, proved=True)
 
 
@@ -131,10 +131,10 @@ def _is_proof(view: View, at: Evaluation) -> bool:
 
 
 def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool:
-    """Tell whether a column's slope looks small only beside two entries of one cone.
+    """Tell whether a column's gradient looks small only beside two entries of one cone.
 
     A host writes u² ≤ t as ‖(t - 1, 2u)‖ ≤ t + 1. There t may have to be as large as the data's
-    square, and no tolerance on its slope is safe. A column that is only ever under a norm may
+    square, and no tolerance on its gradient is safe. A column that is only ever under a norm may
     cancel as it would among linear rows.
     """
     if not form.cones.rows:
@@ -142,31 +142,31 @@ def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool
     starts = np.r_[np.arange(form.linear_rows), form.linear_rows + form.cones.start]
     pulls = csr_array((at.point.y, np.arange(form.rows), starts)) @ form.G
     size = abs(pulls).max(axis=0).toarray().ravel()
-    slope, cones = np.abs(at.columns.slope), form.cones
+    gradient, cones = np.abs(at.columns.gradient), form.cones
     is_outer = np.repeat(cones.kind != Cone.SECOND_ORDER, np.diff(cones.start))
     is_outer[cones.start[:-1]] = True
-    is_plain = slope <= EXACTLY * at.columns.size
+    is_plain = gradient <= EXACTLY * at.columns.size
     is_plain[form.G[form.linear_rows + where(is_outer)].indices] = False
-    return bool((cancelling & ~is_plain & (slope > CLEAR * tolerance(form) * size)).any())
+    return bool((cancelling & ~is_plain & (gradient > CLEAR * tolerance(form) * size)).any())
 
 
 def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: float) -> Mask | None:
     """Return the `loose` columns that cancel to within `tol`, if the rest show a clear conflict."""
-    ranks, (slope, _, _, size), (lower, upper) = view.form.ranks, at.columns, view.box
-    cancelling = loose & (np.abs(slope) <= tol * size)
+    ranks, (gradient, _, _, size), (lower, upper) = view.form.ranks, at.columns, view.box
+    cancelling = loose & (np.abs(gradient) <= tol * size)
     box = Box(np.where(cancelling, view.origin, lower), np.where(cancelling, view.origin, upper))
     margin, loss = lower_bound(view, at, box)
-    prices = np.abs(at.point.y) * view.matrices.weight
+    weights = np.abs(at.point.y) * view.matrices.weight
     row_size = np.abs(at.rows.residual) + at.rows.size + np.minimum(width, 1.0)
-    terms = ranks.sum(dot(prices, row_size) + np.abs(loss).sum())
-    left = np.abs(slope[cancelling]) / np.maximum(size[cancelling], 1e-300)
+    terms = ranks.sum(dot(weights, row_size) + np.abs(loss).sum())
+    left = np.abs(gradient[cancelling]) / np.maximum(size[cancelling], 1e-300)
     doubt = CLEAR * ranks.max(float(left.max(initial=0.0))) if tol < NEARLY else 0.0
     return cancelling if margin > max(_NARROWEST, doubt) * terms else None
 
 
 def _polish(view: View, at: Evaluation, loose: Mask) -> Evaluation:
-    form, y, (slope, _, _, size) = view.form, at.point.y, at.columns
-    chosen = loose & (size > 0) & (np.abs(slope) <= NEARLY * size)
+    form, y, (gradient, _, _, size) = view.form, at.point.y, at.columns
+    chosen = loose & (size > 0) & (np.abs(gradient) <= NEARLY * size)
     scale, transpose = chosen / np.where(chosen, size, 1.0), form.G.T
 
     def adjoint(residual: Vector) -> Vector:
@@ -177,7 +177,7 @@ def _polish(view: View, at: Evaluation, loose: Mask) -> Evaluation:
     change = least_change(
         lambda change: scale * (transpose @ (y * change)),
         adjoint,
-        -scale * slope,
+        -scale * gradient,
         lambda change: form.ranks.sum(dot(change, change * view.matrices.weight)),
         lambda residual: form.ranks.sum(dot(residual, residual)),
     )

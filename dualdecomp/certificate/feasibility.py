@@ -115,14 +115,16 @@ def _drifts(
     for sweep in range(_SWEEPS):
         for k in range(defining.size if pending else 0):
             i = defining[defining.size - 1 - k if sweep % 2 else k]
-            own, miss = 0.0, excess[i]
+            own, violation = 0.0, excess[i]
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 if G.indices[p] == defines[i]:
                     own = abs(G.data[p])
                 else:
-                    miss += abs(G.data[p]) * drift[G.indices[p]]
-            if drift[defines[i]] == np.inf and miss / own < np.inf:
-                drift[defines[i]] = miss / own * (1 + (G.indptr[i + 1] - G.indptr[i]) * 2 * EPSILON)
+                    violation += abs(G.data[p]) * drift[G.indices[p]]
+            if drift[defines[i]] == np.inf and violation / own < np.inf:
+                drift[defines[i]] = (
+                    violation / own * (1 + (G.indptr[i + 1] - G.indptr[i]) * 2 * EPSILON)
+                )
                 pending -= 1
     for i in range(shift.size):
         total = 0.0

@@ -1,8 +1,8 @@
 """Move multipliers strictly inside the dual feasible set.
 
-A column with one bound and no curvature needs a slope that leads strictly back to that bound, but
-at the optimum its slope may be zero, give or take rounding. Tilt its cost a little the other way
-and solve again: at those multipliers, the true cost has the slope that is needed.
+A column with one bound and no curvature needs a gradient that leads strictly back to that bound,
+but at the optimum its gradient may be zero, give or take rounding. Tilt its cost a little the other
+way and solve again: at those multipliers, the true cost has the gradient that is needed.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ def tilted(view: View, at: Evaluation, share: float) -> Form | None:
     """
     form, box = view.form, view.box
     outwards = np.isinf(box.upper).astype(np.float64) - np.isinf(box.lower)
-    outwards[view.matrices.curvature > 0] = 0.0
+    outwards[view.matrices.convexity > 0] = 0.0
     if not outwards.any():
         return None
     size = at.columns.size

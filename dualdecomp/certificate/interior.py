@@ -8,8 +8,8 @@ import numpy as np
 from dualdecomp.certificate.box import tight_box
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import user_excess
-from dualdecomp.certificate.lengths import column_lengths
 from dualdecomp.certificate.relaxation import relax, row_widths
+from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
@@ -70,7 +70,7 @@ class Blender:
             self._interior = inside = self._search(solve, view.form.lower, view.form.upper)
             if inside is not None and near is not None:
                 # Room can grow without end, and any share of the way there spoils the objective.
-                reach = _REACH * (np.abs(near) + column_lengths(view))
+                reach = _REACH * (np.abs(near) + column_scales(view))
                 if view.form.ranks.any((np.abs(inside.point.x - near) > _REACH * reach).any()):
                     lower = np.maximum(view.form.lower, near - reach)
                     upper = np.minimum(view.form.upper, near + reach)
@@ -86,7 +86,7 @@ class Blender:
         kept = self._required | (np.arange(view.form.rows) < view.form.linear_rows)
         relaxation = relax(boxed, self._soft[: view.form.linear_rows], narrowed, kept)
         result = solve(relaxation.form)
-        at = self._evaluate(relaxation.restore(result).x)
+        at = self._evaluate(relaxation.postsolve(result).x)
         allowed = _EQUALITY_TOLERANCE * np.maximum(width, at.rows.size)
         fits = at.rows.excess < np.where(self._soft, -at.rows.rounding, allowed)
         found = view.form.ranks.all(bool(fits[kept].all())) and self._holds(at)

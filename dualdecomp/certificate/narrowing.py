@@ -26,7 +26,7 @@ _PARTS = 3  # to try, as a part may be no more than rows that cancel each other
 _HOPS = 8  # from rank to rank
 _SWEEPS = 16
 _PROGRESS = 1e-3  # a bound that moves by less than this share of its range is not worth a row
-_MISS = 1e-6  # the share of its terms by which a row must be out of reach
+_VIOLATION = 1e-6  # the share of its terms by which a row must be out of reach
 
 
 def narrowed(
@@ -124,7 +124,7 @@ def _solved_anew(
         uneven = width.copy()
         uneven[: form.linear_rows] *= np.random.default_rng(0).uniform(1, 2, form.linear_rows)
         relaxation = relax(view, ~is_bound[: form.linear_rows], uneven, kept | is_bound)
-        yield relaxation.restore(solve(relaxation.form)).y
+        yield relaxation.postsolve(solve(relaxation.form)).y
 
 
 @kernel
@@ -146,7 +146,7 @@ def _tighten(G: Csr, rows: Index, limits: Box, box: Box, log: Index) -> int:
                     room, terms = room - a * easiest, terms + abs(a * easiest)
                 else:
                     open_terms += 1
-            if not open_terms and room < -_MISS * terms:
+            if not open_terms and room < -_VIOLATION * terms:
                 log[steps, 0], log[steps, 1] = i, side
                 return steps + 1
             if open_terms > 1 or (not open_terms and room < 0):
@@ -167,16 +167,16 @@ def _tighten(G: Csr, rows: Index, limits: Box, box: Box, log: Index) -> int:
 
 
 @kernel
-def _trace_back(G: Csr, log: Index, y: Vector, slope: Vector) -> None:
+def _trace_back(G: Csr, log: Index, y: Vector, gradient: Vector) -> None:
     """Start with the last row, and replace each bound that it leans on by the row that gave it."""
     share = 1.0
     for step in range(len(log) - 1, -1, -1):
         i, side = log[step, 0], log[step, 1]
         if step < len(log) - 1:
-            share = max(share, -side * slope[G.indices[log[step, 2]]] / G.data[log[step, 2]])
+            share = max(share, -side * gradient[G.indices[log[step, 2]]] / G.data[log[step, 2]])
         # The bounds that one visit gave are all replaced at once, so a long row is read once.
         if share and (step == 0 or log[step - 1, 0] != i or log[step - 1, 1] != side):
             y[i] += side * share
             for p in range(G.indptr[i], G.indptr[i + 1]):
-                slope[G.indices[p]] += side * share * G.data[p]
+                gradient[G.indices[p]] += side * share * G.data[p]
             share = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.certificate.cones import nearly_inside
-from dualdecomp.certificate.evaluation import Rows, evaluate
+from dualdecomp.certificate.evaluation import RowSums, evaluate
 from dualdecomp.certificate.polish import (
     CLEAR,
     EXACTLY,
@@ -24,8 +24,8 @@ _GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rou
 _VANISHING = (1e-6, NEARLY, 1e-2)
 
 
-def ray_problem(view: View, length: Vector) -> Form:
-    """Minimise qᵀd over |d| ≤ `length`, where Hd = 0 and d keeps a feasible point feasible."""
+def ray_problem(view: View, scale: Vector) -> Form:
+    """Minimise qᵀd over |d| ≤ `scale`, where Hd = 0 and d keeps a feasible point feasible."""
     form, curved = view.form, where(np.diff(view.form.H.indptr) > 0)
     flat = np.zeros(curved.size)
     return replace(
@@ -35,18 +35,18 @@ def ray_problem(view: View, length: Vector) -> Form:
         G=canonical(sp.vstack([form.H[curved], form.G])),
         row_lower=np.r_[flat, np.where(view.limits.lower > -np.inf, 0.0, -np.inf)],
         row_upper=np.r_[flat, np.where(view.limits.upper < np.inf, 0.0, np.inf)],
-        lower=np.where(view.box.lower > -np.inf, 0.0, -length),
-        upper=np.where(view.box.upper < np.inf, 0.0, length),
+        lower=np.where(view.box.lower > -np.inf, 0.0, -scale),
+        upper=np.where(view.box.upper < np.inf, 0.0, scale),
         defines=None,
         shared=form.shared + np.int32(curved.size),
     )
 
 
-def check_ray(problem: Form, d: Vector, length: Vector) -> Vector | None:
+def check_ray(problem: Form, d: Vector, scale: Vector) -> Vector | None:
     """Return a checked ray of the `ray_problem` from as few entries of `d` as will do, or None."""
     ranks, view = problem.ranks, View.of(problem, Matrices(problem, np.zeros(d.size)))
     d = np.where(np.where(d > 0, view.box.upper, view.box.lower) != 0, d, 0.0)
-    weight = np.abs(d) / length
+    weight = np.abs(d) / scale
     if not 0 < (top := ranks.max(float(weight.max(initial=0.0)))) < np.inf:
         return None
     for noise in NOISE_LEVELS:
@@ -98,7 +98,7 @@ def _cone_entries(problem: Form, d: Vector) -> tuple[Vector, Vector]:
     return np.abs(G @ d), abs(G) @ np.abs(d)
 
 
-def _rows(view: View, d: Vector) -> Rows:
+def _rows(view: View, d: Vector) -> RowSums:
     return evaluate(view, Point(d, np.zeros(view.form.rows), np.zeros(d.size))).rows
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dualdecomp.certificate.lengths import column_lengths, row_lengths
+from dualdecomp.certificate.scales import column_scales, row_scales
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.form.auxiliary.cones import select_cones
@@ -20,7 +20,7 @@ class Relaxation(NamedTuple):
     source: Index  #: the original of each row; one with two limits appears twice. -1 for a tie
     original: Form
 
-    def restore(self, result: Result) -> Point:
+    def postsolve(self, result: Result) -> Point:
         """Return the solution in the original's columns and rows, without bound multipliers."""
         kept, (rows, columns) = self.source >= 0, self.original.G.shape
         y = np.bincount(self.source[kept], result.multipliers[kept], rows).astype(np.float64)
@@ -30,7 +30,7 @@ class Relaxation(NamedTuple):
 def row_widths(view: View) -> Vector:
     """Return a positive size for each row, in its own units and the same throughout a cone."""
     form, limits = view.form, np.abs(view.limits)
-    width = row_lengths(view, column_lengths(view))
+    width = row_scales(view, column_scales(view))
     width = np.clip(limits.min(axis=0), width, 1e6 * width)
     if form.cones.rows:
         largest = np.maximum.reduceat(width[form.linear_rows :], form.cones.start[:-1])

@@ -1,53 +1,57 @@
-"""Pass the slope of a column that nothing bounds on to columns that can bear it.
+"""Pass the gradient of a column that nothing bounds on to columns that can bear it.
 
 A row's multiplier may take any real value of its allowed sign, so a value near the given one
-cancels a chosen column's slope exactly. It is never computed: knowing how near it is widens the
-other columns' slopes enough.
+cancels a chosen column's gradient exactly. It is never computed: knowing how near it is widens the
+other columns' gradients enough.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.certificate.box import Box
-from dualdecomp.certificate.evaluation import Columns, Evaluation
+from dualdecomp.certificate.evaluation import ColumnSums, Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.serial_blas import serial_blas
-from dualdecomp.runtime.threads import run_beside, run_slices
+from dualdecomp.runtime.threads import run_slices, run_tasks
 
 _SWEEPS = 16
 _MOST_WORK = 1e8  # multiplications in one dense product
-_LEVEL = 1e-5  # a share of a column's terms below which its slope, or a row's pull on it, is noise
+_LEVEL = (
+    1e-5  # a share of a column's terms below which its gradient, or a row's pull on it, is noise
+)
 
 
-def transfer_slopes(view: View, at: Evaluation, box: Box, loss: Vector, dense: bool) -> Evaluation:
+def transfer_gradients(
+    view: View, at: Evaluation, box: Box, loss: Vector, dense: bool
+) -> Evaluation:
     """Return an evaluation, good only for a bound, with fewer columns of infinite `loss`.
 
     Rows relieve one column each. With `dense`, those that are left are tried all at once.
     """
     form, G, y = view.form, view.matrices.G, at.point.y
-    slope, rounding, residual, size = at.columns
+    gradient, rounding, residual, size = at.columns
     fragile = np.empty(form.columns, np.bool_)
-    run_slices(_mark_fragile, slope, size, view.matrices.curvature, *box, loss, fragile)
-    play, miss = np.empty((2, form.rows))
+    run_slices(_mark_fragile, gradient, size, view.matrices.convexity, *box, loss, fragile)
+    play, distance = np.empty((2, form.rows))
     usable = view.matrices.is_local[: form.linear_rows]
-    given = [part[: form.linear_rows] for part in (*view.limits, y, *at.rows[:3], play, miss)]
+    given = [part[: form.linear_rows] for part in (*view.limits, y, *at.rows[:3], play, distance)]
     run_slices(_measure_rows, *given)
     rows = where(usable & (play[: form.linear_rows] > 0))
     pivots, cost = np.empty((rows.size, 2), np.int32), 0.0
-    count, slope, rounding = run_beside(
+    count, gradient, rounding = run_tasks(
         form.columns,
         lambda: _choose_pivots(G, rows.copy(), play, size, fragile, pivots),
-        slope.copy,
+        gradient.copy,
         rounding.copy,
     )
     if dense and fragile.any():
         cost = _transfer_jointly(
-            form.G[rows], y[rows], play[rows], miss[rows], fragile, slope, rounding
+            form.G[rows], y[rows], play[rows], distance[rows], fragile, gradient, rounding
         )
-    cost = form.ranks.sum(cost + _transfer(G, pivots[:count], play, miss, slope, rounding))
-    columns = Columns(slope, rounding, residual, size)
+    cost = form.ranks.sum(cost + _transfer(G, pivots[:count], play, distance, gradient, rounding))
+    columns = ColumnSums(gradient, rounding, residual, size)
     return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
 
 
@@ -55,9 +59,9 @@ def _transfer_jointly(
     G: csr_array,
     y: Vector,
     play: Vector,
-    miss: Vector,
+    distance: Vector,
     fragile: Mask,
-    slope: Vector,
+    gradient: Vector,
     rounding: Vector,
 ) -> float:
     """Level all `fragile` columns of G or none, and return how far the Lagrangian may fall."""
@@ -65,12 +69,12 @@ def _transfer_jointly(
     if not columns.size:
         return 0.0
     reach = np.minimum(play, np.maximum(np.abs(y), 1e-3 * np.abs(y).max()))
-    change = _joint_change(G[:, columns], reach, (np.abs(slope) + rounding)[columns])
+    change = _joint_change(G[:, columns], reach, (np.abs(gradient) + rounding)[columns])
     if change is None or not (change < play).all():
         return 0.0
     rounding[:] = (rounding + 2 * (abs(G).T @ change)) * (1 + 2 * EPSILON)
-    slope[columns] = rounding[columns] = 0.0
-    return dot(change, miss)
+    gradient[columns] = rounding[columns] = 0.0
+    return dot(change, distance)
 
 
 def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | None:
@@ -103,12 +107,12 @@ def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | No
 
 @kernel
 def _mark_fragile(
-    slope: Vector, size: Vector, m: Vector, lower: Vector, upper: Vector, loss: Vector, out: Mask
+    gradient: Vector, size: Vector, m: Vector, lower: Vector, upper: Vector, loss: Vector, out: Mask
 ) -> None:
-    """Mark the columns whose loss is infinite, or would be if their slope were a little off."""
+    """Mark the columns whose loss is infinite, or would be if their gradient were a little off."""
     for j in range(out.size):
         is_open = m[j] <= 0 and upper[j] - lower[j] == np.inf
-        out[j] = loss[j] == np.inf or (is_open and abs(slope[j]) <= _LEVEL * size[j])
+        out[j] = loss[j] == np.inf or (is_open and abs(gradient[j]) <= _LEVEL * size[j])
 
 
 @kernel
@@ -120,12 +124,12 @@ def _measure_rows(
     rounding: Vector,
     excess: Vector,
     play: Vector,
-    miss: Vector,
+    distance: Vector,
 ) -> None:
-    """Find how much `play` the multipliers have, and bound how far the rows `miss` a limit."""
+    """Find how much `play` the multipliers have, and bound how far the rows `distance` a limit."""
     for i in range(y.size):
         play[i] = np.inf if lower[i] == upper[i] else abs(y[i])
-        miss[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)
+        distance[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)
 
 
 @kernel
@@ -160,17 +164,17 @@ def _choose_pivots(
 
 @kernel
 def _transfer(
-    G: Csr, pivots: Index, play: Vector, miss: Vector, slope: Vector, rounding: Vector
+    G: Csr, pivots: Index, play: Vector, distance: Vector, gradient: Vector, rounding: Vector
 ) -> float:
     """Level the pivots' columns, last first, and return how far the Lagrangian may fall by it."""
     up, cost = 1 + 4 * EPSILON, 0.0
     for k in range(len(pivots) - 1, -1, -1):
         i, entry = pivots[k, 0], pivots[k, 1]
         j = G.indices[entry]
-        change = (abs(slope[j]) + rounding[j]) / abs(G.data[entry]) * up
+        change = (abs(gradient[j]) + rounding[j]) / abs(G.data[entry]) * up
         if change < play[i]:
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 rounding[G.indices[p]] = (rounding[G.indices[p]] + change * abs(G.data[p])) * up
-            slope[j] = rounding[j] = 0.0
-            cost += change * miss[i]
+            gradient[j] = rounding[j] = 0.0
+            cost += change * distance[i]
     return cost

@@ -10,16 +10,16 @@ from dualdecomp.form import Form
 from dualdecomp.form.auxiliary import Auxiliary
 from dualdecomp.runtime.arrays import Mask, Vector, unsigned
 from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import row_parts
+from dualdecomp.runtime.threads import row_ranges
 
 
 class Matrices:
     """What depends on the matrices alone, and so outlives a change of the vectors."""
 
-    def __init__(self, form: Form, curvature: Vector) -> None:
+    def __init__(self, form: Form, convexity: Vector) -> None:
         self._form = form
         self.H, self.G = unsigned(form.H), unsigned(form.G)
-        self.curvature = curvature  #: m, with H - diag(m) positive semidefinite
+        self.convexity = convexity  #: m, with H - diag(m) positive semidefinite
         self.is_shared = np.zeros(form.rows, np.bool_)
         self.is_shared[form.shared] = True
         #: The linear rows with one entry.
@@ -28,7 +28,7 @@ class Matrices:
         #: 1 for a row that this rank counts in sums over the rows, else 0.
         self.weight = np.ones(form.rows)
         self.weight[form.shared] = form.ranks.owns_shared
-        self.row_parts = row_parts(form.G.indptr)
+        self.row_ranges = row_ranges(form.G.indptr)
 
     @lazy
     def is_local(self) -> Mask:
@@ -39,7 +39,7 @@ class Matrices:
     @lazy
     def is_nearly_convex(self) -> bool:
         """Tell whether H needed more help to be semidefinite than our own rounding explains."""
-        m = self.curvature
+        m = self.convexity
         return bool(m.min(initial=0.0) < 0 and (m < -1e-8 * self._form.H.diagonal()).any())
 
     @lazy

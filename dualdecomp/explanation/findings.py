@@ -5,18 +5,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dualdecomp.blocks.layout import Kind
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.explanation.reading import Reading
 from dualdecomp.form import Form, Point
 from dualdecomp.linalg.sparse import submatrix
-from dualdecomp.methods.dual.method import has_few_prices
-from dualdecomp.methods.dual.proximal import flat_columns
 from dualdecomp.result import Result, Status, counted
 from dualdecomp.runtime.arrays import Index, where
 from dualdecomp.solver.plan import Plan
-from dualdecomp.solver.schedule import Opening, opening
-from dualdecomp.structure.split import COUPLING, Split, cost_components, find_split
+from dualdecomp.solver.policy import Opening
+from dualdecomp.structure.decomposition import Decomposition
+from dualdecomp.structure.split import LINKING, cost_components, find_split
 
 _SHOWN = 6  # names in one list
 
@@ -70,7 +68,7 @@ def _row_names(reading: Reading, origin: Index) -> np.ndarray:
 
 def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
     G, block = plan.presolved.form.G, plan.split.column_block
-    rows = where(plan.split.row_block == COUPLING)
+    rows = where(plan.split.row_block == LINKING)
     touched = submatrix(G, rows).astype(bool)
     touched.indices = block[touched.indices]
     touched.has_canonical_format = touched.has_sorted_indices = False
@@ -80,20 +78,20 @@ def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
     common = Counter(names).most_common()
     for name, count in common[:_SHOWN]:
         blocks = _span(reach[names == name], "block")
-        yield f"{name}: {counted(count, 'row')} with a price, {'each ' * (count > 1)}over {blocks}."
+        yield f"{name}: {counted(count, 'coupling row')}, {'each ' * (count > 1)}over {blocks}."
     if len(common) > _SHOWN:
         yield f"And {counted(len(common) - _SHOWN, 'more constraint')}."
     if len(common) == 1:
         yield f"Only {common[0][0]} ties the blocks together."
 
 
-def _decomposes(split: Split) -> bool:
-    columns, coupling = split.column_block.size, np.count_nonzero(split.row_block == COUPLING)
+def _decomposes(split: Decomposition) -> bool:
+    columns, coupling = split.column_block.size, np.count_nonzero(split.row_block == LINKING)
     few = 2 * coupling <= split.row_block.size or 4 * coupling <= columns
     return bool(few) and _has_small_blocks(split)
 
 
-def _has_small_blocks(split: Split) -> bool:
+def _has_small_blocks(split: Decomposition) -> bool:
     block = split.column_block
     return bool(split.blocks > 1 and np.bincount(block).max() <= 0.6 * block.size)
 
@@ -116,10 +114,10 @@ def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
     yield "This model has little to decompose, so a general solver may be as fast."
 
 
-def _culprit(names: np.ndarray, form: Form, split: Split) -> str | None:
+def _culprit(names: np.ndarray, form: Form, split: Decomposition) -> str | None:
     """Find a constraint without which the form decomposes. One inside small blocks ties nothing."""
     common = Counter(names).most_common(20)
-    suspects = set(names[split.row_block == COUPLING] if _has_small_blocks(split) else names)
+    suspects = set(names[split.row_block == LINKING] if _has_small_blocks(split) else names)
     linear = np.arange(form.rows) < form.linear_rows
     cone_of = np.repeat(np.arange(form.cones.kind.size), np.diff(form.cones.start))
     for name, _ in reversed(common if len(common) > 1 else []):
@@ -143,21 +141,26 @@ def _method(plan: Plan) -> str:
     form = plan.presolved.form
     if not form.columns:
         return "None is needed."
-    first, is_flat = opening(plan), flat_columns(form, plan.uncurved).any()
-    if first is Opening.ROUGH_PRICES:
+    is_linear = plan.linear.any()
+    if plan.opening is Opening.ROUGH_MULTIPLIERS:
         return "L-BFGS steps for rough prices, then Newton steps on the blocks left in doubt."
-    if first is Opening.NEWTON:
-        reason = "it is not strongly convex" if is_flat else "it is one block"
+    if plan.opening is Opening.INTERIOR_POINT:
+        reason = "it is not strongly convex" if is_linear else "it is one block"
         reason = "it has cones" if form.cones.rows else reason
         return f"Newton steps (interior point), since {reason}."
-    layout = plan.layout
-    ascent = "L-BFGS steps" if has_few_prices(form, layout) else "IDFG"
-    loop = " in a proximal loop" if is_flat else ""
-    is_exact = all(piece.kind != Kind.COORDINATES for piece in layout.pieces)
-    inner = "exact solves" if is_exact else "coordinate descent"
+    method = "L-BFGS steps" if plan.policy.suits_lbfgs(form, plan.decomposition) else "IDFG"
+    rows, batches = plan.decomposition.dualised.size, plan.decomposition.batches
+    inner = "exact solves" if all(b.solver.sweeps == 1 for b in batches) else "coordinate descent"
+    if plan.opens_preconditioned:
+        method, rows, inner = "Preconditioned L-BFGS steps", form.rows, "exact solves"
+    may_follow = plan.may_precondition and not plan.opens_preconditioned
+    linking = int(np.count_nonzero(plan.split.row_block == LINKING))
+    parts = f" ({linking:,} for coupling rows and {rows - linking:,} for rows inside the blocks)"
     return (
-        f"{ascent} on {counted(layout.priced.size, 'price')}{loop}, with {inner} in the blocks. "
-        "Newton steps finish if progress stalls."
+        f"{method} on {counted(rows, 'price')}{parts * (rows > linking)}"
+        f"{' in a proximal loop' * bool(is_linear)}, with {inner} in the blocks. "
+        + "Preconditioned L-BFGS steps follow if that is slow. " * may_follow
+        + "Newton steps finish if progress stalls."
     )
 
 
@@ -184,7 +187,7 @@ def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
     if result.status is Status.INFEASIBLE:
         # The model may have changed since, so the proof is checked again.
         point = Point(result.x, result.multipliers, result.bound_multipliers)
-        if found := diagnose(form, plan.curvature, point, None):
+        if found := diagnose(form, plan.convexity, point, None):
             shown = _conflict(reading, reading.own_rows(found.conflict))
             yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
     elif result.ray is not None and result.ray.any():  # it may lie on other ranks

@@ -67,6 +67,9 @@ class Form:
         form.__dict__.update(self.__dict__, **fields)
         return form
 
+    def origin(self) -> "Point":
+        return Point(np.zeros(self.columns), np.zeros(self.rows), np.zeros(self.columns))
+
     @property
     def columns(self) -> int:
         return self.q.size

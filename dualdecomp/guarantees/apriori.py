@@ -11,7 +11,7 @@ from typing import NamedTuple
 TIGHTENING_DIVISOR = {"idg": 1.1, "idfg": 2.0}
 
 
-class Bounds(NamedTuple):
+class ErrorBounds(NamedTuple):
     """What holds for the averages (û, λ̂)."""
 
     dual_gap: float  #: F* - d(λ̂) is at most this
@@ -20,7 +20,7 @@ class Bounds(NamedTuple):
     below: float  #: F* - F(û) is at most this
 
 
-class Plan(NamedTuple):
+class Counts(NamedTuple):
     """How to run a method from λ⁰ = 0, with the step 1/(2L)."""
 
     steps: int
@@ -28,7 +28,9 @@ class Plan(NamedTuple):
     tightening: float  #: solve with h + tightening ≤ 0
 
 
-def bounds(algorithm: str, K: int, L: float, R: float, eps_in: float, start: float = 0.0) -> Bounds:
+def bounds(
+    algorithm: str, K: int, L: float, R: float, eps_in: float, start: float = 0.0
+) -> ErrorBounds:
     """Return the paper's four bounds after K ≥ 1 steps, where `start` is ‖λ⁰‖."""
     noise = math.sqrt(L * eps_in / K)
     if algorithm == "idg":
@@ -37,7 +39,9 @@ def bounds(algorithm: str, K: int, L: float, R: float, eps_in: float, start: flo
     else:
         rate, error = 4 * L / K**2, K * eps_in
         violation = (4 * R + 2 * start) * rate + 4 * noise
-    return Bounds(rate * R**2 + error, violation, rate * start**2 + error, (R + start) * violation)
+    return ErrorBounds(
+        rate * R**2 + error, violation, rate * start**2 + error, (R + start) * violation
+    )
 
 
 def multiplier_bound(slater_cost: float, lower_bound: float, slack: float) -> float:
@@ -48,12 +52,12 @@ def multiplier_bound(slater_cost: float, lower_bound: float, slack: float) -> fl
     return max(slater_cost - lower_bound, 0.0) / slack
 
 
-def plan(algorithm: str, L: float, R: float, eps: float) -> Plan:
+def plan(algorithm: str, L: float, R: float, eps: float) -> Counts:
     """Plan for F(û) - F* ≤ eps, and a violation of at most 2 eps/R (IDG) or 6 eps/R (IDFG)."""
     if algorithm == "idg":
-        return Plan(math.floor(4 * L * R**2 / eps) + 1, eps, 0.0)
+        return Counts(math.floor(4 * L * R**2 / eps) + 1, eps, 0.0)
     K = math.floor(2 * R * math.sqrt(L / eps)) + 1
-    return Plan(K, eps / K, 0.0)
+    return Counts(K, eps / K, 0.0)
 
 
 def largest_tightened_eps(algorithm: str, R: float, slack: float, s: float | None = None) -> float:
@@ -63,7 +67,7 @@ def largest_tightened_eps(algorithm: str, R: float, slack: float, s: float | Non
 
 def tightened_plan(
     algorithm: str, L: float, R: float, slack: float, eps: float, s: float | None = None
-) -> Plan:
+) -> Counts:
     """Plan for h(û) < 0 and F(û) - F* ≤ eps, lowering eps if the slack demands it.
 
     R > 0 must be the `multiplier_bound` of the Slater point that has this slack: a smaller bound
@@ -72,9 +76,9 @@ def tightened_plan(
     s = s or TIGHTENING_DIVISOR[algorithm]
     eps = min(eps, largest_tightened_eps(algorithm, R, slack, s))
     if algorithm == "idg":
-        return Plan(math.floor(10 * s * L * R**2 / eps) + 1, eps / (20 * s), eps / (s * R))
+        return Counts(math.floor(10 * s * L * R**2 / eps) + 1, eps / (20 * s), eps / (s * R))
     K = math.floor(8 * math.sqrt(s * L * R**2 / eps)) + 1
-    return Plan(K, eps / (math.sqrt(2) * s * K), eps / (s * R))
+    return Counts(K, eps / (math.sqrt(2) * s * K), eps / (s * R))
 
 
 def printed_divisor(algorithm: str, rows: int) -> float:

@@ -4,26 +4,25 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from dualdecomp.certificate.certifier import Certifier
-from dualdecomp.certificate.curvature import prove_curvature
-from dualdecomp.form import Form
+from dualdecomp.certificate.certifier import Assessment, Certifier
+from dualdecomp.certificate.convexity import prove_convexity
+from dualdecomp.form import Form, Point
 from dualdecomp.form.declared import Declared
 from dualdecomp.form.labels import Labels
 from dualdecomp.guarantees import apriori
 from dualdecomp.guarantees.slater import check_slater, find_slater, inequalities_only
-from dualdecomp.methods.paper.dual import QuadraticDual, check_assumptions
+from dualdecomp.methods.paper.dual import PaperDual, check_assumptions
 from dualdecomp.methods.paper.functions import FunctionDual
-from dualdecomp.methods.paper.method import ALGORITHMS
+from dualdecomp.methods.paper.method import Counted
 from dualdecomp.methods.paper.pcd import iterations_needed, number_blocks
 from dualdecomp.options import Options
-from dualdecomp.result import Interrupted, Iterate, Progress, Result, Status, summary
+from dualdecomp.result import Interrupted, Iterate, Result, Status, summary
 from dualdecomp.runtime.arrays import Vector
-from dualdecomp.runtime.clock import Clock
-from dualdecomp.runtime.machine import default_threads
+from dualdecomp.runtime.threads import using_threads
 from dualdecomp.solver.assessor import Assessor
-from dualdecomp.solver.functions import all_priced
+from dualdecomp.solver.budget import Budget
+from dualdecomp.solver.driver import Driver, Stage
+from dualdecomp.solver.summary import all_dualised
 
 _ADVICE = {
     Status.ITERATION_LIMIT: "All the promised iterations were made, so the guarantee holds. For a "
@@ -53,30 +52,26 @@ class CountedRun:
         eps: float,
         slater: Vector | None,
     ) -> None:
-        self._form, self._algorithm = form, options.algorithm
-        self._curvature = curvature = prove_curvature(form.H, labels)
+        self._form, self._algorithm, self._threads = form, options.algorithm, options.threads
+        self._convexity = convexity = prove_convexity(form.H, labels)
         form = inequalities_only(form, labels)
-        self.dual: QuadraticDual | FunctionDual
+        self.dual: PaperDual
         if functions:
-            self.dual = FunctionDual(form, functions, curvature, labels, options.blocks)
-            self._blocks = self.dual.column_block
+            self.dual = FunctionDual(form, functions, convexity, labels, options.blocks)
         else:
-            check_assumptions(form, curvature, labels)
-            self._blocks, threads = number_blocks(form.H, options.blocks), options.threads
-            self.dual = QuadraticDual(
-                form, curvature, self._blocks, int(threads or default_threads())
-            )
+            check_assumptions(form, convexity, labels)
+            self.dual = PaperDual(form, convexity, number_blocks(form.H, options.blocks))
 
-        unpriced = self.dual.tightened(0.0)
-        unpriced.eps_in, zero = eps / 10, unpriced.lam
-        u = unpriced.solve_inner(zero).u_bar if zero.size else unpriced.u
-        self._lower_bound = unpriced.lower_bound(u, zero)
+        relaxed = self.dual.tightened(0.0)
+        relaxed.eps_in, zero = eps / 10, relaxed.lam
+        u = relaxed.solve_inner(zero).u_bar if zero.size else relaxed.u
+        self._lower_bound = relaxed.lower_bound(u, zero)
         self.slater = find_slater(self.dual, u, self._lower_bound) if slater is None else slater
         self.slack = check_slater(self.dual, self.slater, labels)
         cost = self.dual.objective(self.slater)
         self.multiplier_bound = apriori.multiplier_bound(cost, self._lower_bound, self.slack)
 
-    def inner_iterations(self, plan: apriori.Plan) -> int:
+    def inner_iterations(self, plan: apriori.Counts) -> int:
         """Bound the PCD iterations of any one step of the plan. A closed form needs none."""
         dual, R = self.dual, self.multiplier_bound * (2 if plan.tightening else 1)
         radius = apriori.multiplier_radius(self._algorithm, plan.steps, dual.L, R, plan.eps_in)
@@ -91,43 +86,25 @@ class CountedRun:
         return Assessor(self.dual)
 
     def run(
-        self, plan: apriori.Plan, inner_limit: int, callback: Callable[[Iterate], object] | None
+        self, plan: apriori.Counts, inner_limit: int, callback: Callable[[Iterate], object] | None
     ) -> Result:
-        clock, method = Clock(None), ALGORITHMS[self._algorithm]
-        dual = self.dual.tightened(plan.tightening)
-        dual.eps_in, dual.inner_limit = plan.eps_in, inner_limit
-        state, alpha, interrupted = method.start(self.slater, dual.lam), 1 / (2 * dual.L), False
+        dual, budget = self.dual.tightened(plan.tightening), Budget(Options(callback=callback))
+        dual.eps_in, dual.inner_limit, budget.most_steps = plan.eps_in, inner_limit, plan.steps
+        budget.spent[self._algorithm] = 0
+        stage = Stage(Counted(dual, self._algorithm, self.slater), pace=math.inf)
+        structure = all_dualised(dual.column_block, self._form.rows + dual.limits.size)
         try:
-            with clock.phase("iterations"):
-                for _ in range(plan.steps):
-                    state = method.step(dual, state, alpha)
-                    if callback:
-                        callback(Iterate(state.k, *dual.point(state.u_hat, state.lam_hat)[:2]))
-        except KeyboardInterrupt:
-            interrupted = True
-        with clock.phase("certificate"):
-            is_quadratic = isinstance(dual, QuadraticDual)
-            judge = Certifier(self._form, self._curvature) if is_quadratic else self.assessor()
-            pairs = (state.u_hat, state.lam_hat), (dual.u, dual.lam)
-            point, objective, certificate, error = judge.assess(*(dual.point(*p) for p in pairs))
-        if self._lower_bound > certificate.lower_bound:
-            gap = max(math.nextafter(objective - self._lower_bound, math.inf), 0.0)
-            certificate = replace(certificate, lower_bound=self._lower_bound, gap=gap)
-        status = Status.OPTIMAL if error <= Options.tol else Status.ITERATION_LIMIT
-        seconds = clock.seconds()
-        reached = objective, certificate.gap, certificate.violation, sum(seconds.values())
-        result = CountedResult(
-            status=Status.INTERRUPTED if interrupted else status,
-            x=point.x,
-            objective=objective,
-            multipliers=point.y,
-            bound_multipliers=point.z,
-            certificate=certificate,
-            structure=all_priced(self._blocks, np.size(point.y)),
-            iterations={self._algorithm: state.k},
-            seconds=seconds,
-            history=(Progress(state.k, self._algorithm, *reached),),
-        )
-        if interrupted:
-            raise Interrupted(result)
-        return result
+            with using_threads(self._threads):
+                return CountedResult(**vars(Driver(self._assess, budget).solve([stage], structure)))
+        except Interrupted as stop:
+            raise Interrupted(CountedResult(**vars(stop.result))) from None
+
+    def _assess(self, point: Point, dual_point: Point | None) -> Assessment:
+        has_functions = isinstance(self.dual, FunctionDual)
+        judge = self.assessor() if has_functions else Certifier(self._form, self._convexity)
+        found = judge.assess(point, dual_point)
+        if not self._lower_bound > found.certificate.lower_bound:
+            return found
+        gap = max(math.nextafter(found.objective - self._lower_bound, math.inf), 0.0)
+        better = replace(found.certificate, lower_bound=self._lower_bound, gap=gap)
+        return found._replace(certificate=better)

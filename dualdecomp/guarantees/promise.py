@@ -41,7 +41,7 @@ class Guarantee:
         """Make exactly `outer_iterations` iterations, and certify the averaged point."""
         if callback is not None and not callable(callback):
             raise OptionError(f"The option callback={callback!r} must be a function.")
-        plan = apriori.Plan(self.outer_iterations, self.eps_in, self.tightening)
+        plan = apriori.Counts(self.outer_iterations, self.eps_in, self.tightening)
         return self._runner.run(plan, self.inner_iterations, callback)
 
 
@@ -74,9 +74,9 @@ def guarantee(
 
     L, R, slack = runner.dual.L, runner.multiplier_bound, runner.slack
     if slack == math.inf:  # there are no rows, so one inner solve is all
-        plan, promised = apriori.Plan(1, eps, 0.0), (eps, 0.0, 0.0)
+        plan, promised = apriori.Counts(1, eps, 0.0), (eps, 0.0, 0.0)
     elif R * slack <= eps:  # that product is a proven gap of the Slater point
-        plan, promised = apriori.Plan(0, eps, 0.0), (R * slack, 0.0, 0.0)
+        plan, promised = apriori.Counts(0, eps, 0.0), (R * slack, 0.0, 0.0)
     elif not L * R * R / min(eps, R * slack) < 1e90:
         raise OptionError(f"The accuracy eps={eps:g} needs more iterations than can be counted.")
     elif feasible:

@@ -10,7 +10,7 @@ from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
 from dualdecomp.form.labels import Labels
 from dualdecomp.linalg.sparse import row_lengths
-from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.dual import PaperDual
 from dualdecomp.methods.paper.functions import FunctionDual
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted
@@ -34,14 +34,14 @@ def inequalities_only(form: Form, labels: Labels) -> Form:
     return replace(form, row_lower=lower, row_upper=upper)
 
 
-def find_slater(dual: QuadraticDual | FunctionDual, unpriced: Vector, lower_bound: float) -> Vector:
+def find_slater(dual: PaperDual, relaxed: Vector, lower_bound: float) -> Vector:
     """Find a Slater point that gives a small multiplier bound, given the minimiser at λ = 0."""
-    if (dual.slack(unpriced) > 0).all():
-        return unpriced
+    if (dual.slack(relaxed) > 0).all():
+        return relaxed
     if isinstance(dual, FunctionDual):
         inside = find_interior(dual, Options.tol, Clock(None))
     else:
-        inside = _most_room(dual, unpriced)
+        inside = _most_room(dual, relaxed)
     if inside is None or not (dual.slack(inside) > 0).all():
         raise ModelError(
             f"{_NEEDED}, and none was found. Pass one as slater=, or loosen the rows. "
@@ -53,7 +53,7 @@ def find_slater(dual: QuadraticDual | FunctionDual, unpriced: Vector, lower_boun
         return (dual.objective(u) - lower_bound) / slack if slack > 0 else math.inf
 
     box = dual.form.lower, dual.form.upper
-    nearer = (np.clip(unpriced + 0.8**k * (inside - unpriced), *box) for k in range(1, 40))
+    nearer = (np.clip(relaxed + 0.8**k * (inside - relaxed), *box) for k in range(1, 40))
     return min([inside, *nearer], key=bound)
 
 
@@ -70,10 +70,10 @@ def room_program(form: Form, G: csr_array, limits: Vector, enough: float) -> For
     )
 
 
-def _most_room(dual: QuadraticDual, unpriced: Vector) -> Vector:
+def _most_room(dual: PaperDual, relaxed: Vector) -> Vector:
     """The multiplier bound divides by the least room, in the rows' own units."""
     form, G, g = dual.form, dual.rows.G, dual.rows.g
-    enough = 4 * float(dual.h(unpriced).max()) + float(abs(g).max()) or 1.0
+    enough = 4 * float(dual.h(relaxed).max()) + float(abs(g).max()) or 1.0
     program = room_program(form, G, -g, enough)
     try:
         found = solve_form(program, Options(tol=1e-8)).x[:-1]
@@ -82,7 +82,7 @@ def _most_room(dual: QuadraticDual, unpriced: Vector) -> Vector:
     return np.clip(found, form.lower, form.upper)
 
 
-def check_slater(dual: QuadraticDual | FunctionDual, u: Vector, labels: Labels) -> float:
+def check_slater(dual: PaperDual, u: Vector, labels: Labels) -> float:
     """Return the least room that a row has at `u`, or raise `ModelError` if one has none."""
     form = dual.form
     if (outside := np.flatnonzero(~((form.lower <= u) & (u <= form.upper) & np.isfinite(u)))).size:

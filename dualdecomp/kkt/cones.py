@@ -3,7 +3,7 @@
 Each family of cones linearises its centrality condition as Δs + W Δz = -offset.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,11 +11,17 @@ from dualdecomp.form import Cone, Form
 from dualdecomp.kkt.nonsymmetric import ExponentialCones, PowerCones
 from dualdecomp.kkt.rotated import RotatedCones
 from dualdecomp.kkt.second_order import SecondOrderCones
-from dualdecomp.methods.ipm.sides import Pairs
 from dualdecomp.runtime.arrays import Index, Mask, Vector, where
 
 _ROTATED = len(Cone)
 _STRETCH = 1e-4  # the share of its length by which a slack may be stretched
+
+
+class Pairs(NamedTuple):
+    """Slacks and multipliers, or steps in them."""
+
+    s: Vector
+    z: Vector
 
 
 class Family(Protocol):

@@ -8,13 +8,13 @@ from scipy.sparse import csr_array
 from dualdecomp.form import Form
 from dualdecomp.runtime.arrays import Csr, Unsigned, Vector, unsigned
 from dualdecomp.runtime.compiled import vector_kernel
-from dualdecomp.runtime.threads import run_parts, run_rows, run_slices
+from dualdecomp.runtime.threads import row_ranges, run_ranges, run_slices
 
 #: One for each pass. The later passes no longer heed entries this many times below the largest.
 _SPREADS = (np.inf, np.inf, 1e4, 1e4, 1.0)
 
 
-class Saddle:
+class KktMatrix:
     """Holds S [H Gᵀ; G 0] S for a diagonal S, so that (x, y) is S times a vector on the nodes."""
 
     def __init__(self, form: Form) -> None:
@@ -30,13 +30,13 @@ class Saddle:
         self.curvature = np.zeros(self.columns)  #: the diagonal of H, scaled
         _stack(H, G, self.rows, indptr.copy(), self.curvature)
         self.scale = self._equilibrate(form)
-        run_rows(_rescale, indptr, self.rows, self.scale)
+        run_ranges(_rescale, row_ranges(indptr), self.rows, self.scale)
         self.curvature *= self.scale[: self.columns] ** 2
 
     def times(self, w: Vector) -> tuple[Vector, Vector]:
         """Return the product with w, and the sums of the magnitudes of its terms."""
         both = np.empty((2, self.nodes))
-        run_rows(_multiply, self.rows.indptr, self.rows, w, *both)
+        run_ranges(_multiply, row_ranges(self.rows.indptr), self.rows, w, *both)
         if self.shared.size:
             both[:, self.shared] = self.ranks.sum(both[:, self.shared].ravel()).reshape(2, -1)
         return both[0], both[1]
@@ -84,7 +84,7 @@ class Saddle:
         """Return the largest and smallest entries of G at these nodes, scaled from the far side."""
         largest, smallest = np.empty(stop - first), np.empty(stop - first)
         given = self.rows, self.columns, first, scale, largest, smallest
-        run_parts(_find_extremes, stop - first, *given, size=self.rows.data.size // 2)
+        run_ranges(_find_extremes, stop - first, *given, size=self.rows.data.size // 2)
         return largest, smallest
 
 

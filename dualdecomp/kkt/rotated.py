@@ -41,7 +41,7 @@ class Rotation:
             return form
         return form.changed(G=self._G, row_upper=self._matrix @ form.row_upper)
 
-    def restore(self, y: Vector) -> Vector:
+    def postsolve(self, y: Vector) -> Vector:
         return y if self._matrix is None else np.asarray(self._matrix @ y)
 
 

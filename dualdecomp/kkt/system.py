@@ -1,30 +1,30 @@
 """The linear system of a Newton step.
 
-Its matrix is the saddle matrix plus a diagonal, less the cones' scalings. Only the factor is
+Its matrix is the KKT matrix plus a diagonal, less the cones' scalings. Only the factor is
 regularised. It serves to precondition the true system, so the regularisation biases nothing.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from dualdecomp.form import Form
 from dualdecomp.kkt.cones import ConeRows
-from dualdecomp.kkt.matrix import Saddle
+from dualdecomp.kkt.matrix import KktMatrix
 from dualdecomp.linalg.ldl.factor import Ldl
 from dualdecomp.linalg.ldl.graph import Graph
 from dualdecomp.linalg.ldl.low_degree import MOST_NEIGHBOURS
-from dualdecomp.linalg.ldl.pivot_lists import Foliage, list_foliage
-from dualdecomp.linalg.ldl.quasidefinite import analyse_saddle
-from dualdecomp.linalg.ldl.storage import Layout, lay_out
+from dualdecomp.linalg.ldl.pivot_lists import list_low_degree
+from dualdecomp.linalg.ldl.quasidefinite import analyse_quasidefinite
+from dualdecomp.linalg.ldl.storage import lay_out
 from dualdecomp.linalg.sparse import row_lengths, submatrix
-from dualdecomp.runtime.arrays import Mask, Vector, where
+from dualdecomp.runtime.arrays import Index, Mask, Vector, where
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_slices
 from dualdecomp.runtime.vectors import entrywise, plus_multiple
-from dualdecomp.structure.split import COUPLING, find_split
 
 _MOST_REFINEMENTS = 12
 
@@ -35,61 +35,76 @@ class Solution(NamedTuple):
     miss: float  #: the worst ratio of a residual to its tolerance
 
 
-class Pattern:
+class KktSolver(Protocol):
+    """Factorises one KKT matrix after another, all of one pattern."""
+
+    def factorise(self, entries: Vector, diagonal: Vector) -> None:
+        """Take the pattern's entries, and a diagonal to add that makes the matrix quasidefinite."""
+
+    def solve(self, right: Vector) -> Vector: ...
+
+
+class KktPattern:
     """What depends on the matrices alone, and is kept from one solve to the next."""
 
-    def __init__(self, form: Form, saddle: Saddle, cones: ConeRows, weak: Mask) -> None:
-        self.saddle = saddle
+    def __init__(
+        self,
+        form: Form,
+        kkt: KktMatrix,
+        cones: ConeRows,
+        weak: Mask,
+        linking_rows: Callable[[], Index] | None,
+    ) -> None:
+        self.kkt = kkt
         extra = cones.extra_signs
-        self.sign = np.concatenate([np.ones(saddle.nodes), extra])
-        self.sign[saddle.columns : saddle.nodes] = -1.0
-        graph = Graph(*saddle.rows[:2])
+        self.sign = np.concatenate([np.ones(kkt.nodes), extra])
+        self.sign[kkt.columns : kkt.nodes] = -1.0
+        graph = Graph(*kkt.rows[:2])
         if cones:
-            plain = saddle.as_sparse().tocoo()
+            plain = kkt.as_sparse().tocoo()
             places = tuple(map(np.concatenate, zip(plain.coords, *cones.pattern(), strict=True)))
             whole = coo_array((np.arange(places[0].size), places), (self.sign.size,) * 2).tocsr()
             graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
-            self.origin = whole.data  #: of each entry, among those of the saddle and the cones
+            self.origin = whole.data  #: of each entry, among those of the KKT matrix and the cones
             weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
-        separator = functools.partial(_find_separator, form, graph.nodes)
-        self.analysis = analyse_saddle(graph, self.sign, weak, saddle.shared, separator)
+        separator = functools.partial(_find_separator, form, graph.nodes, linking_rows)
+        self.analysis = analyse_quasidefinite(graph, self.sign, weak, kkt.shared, separator)
 
     @lazy
-    def layout(self) -> Layout:
-        return lay_out(self.analysis)
-
-    @lazy
-    def foliage(self) -> list[Foliage]:
-        return list_foliage(self.analysis, self.layout)
+    def solver(self) -> KktSolver:
+        storage = lay_out(self.analysis)
+        low_degree = list_low_degree(self.analysis, storage)
+        return Ldl(self.analysis, storage, self.sign, low_degree, self.kkt.ranks)
 
 
-def _find_separator(form: Form, nodes: int) -> Mask | None:
-    """Mark the coupling rows, or the columns of the short ones if those rows share columns.
+def _find_separator(
+    form: Form, nodes: int, linking_rows: Callable[[], Index] | None
+) -> Mask | None:
+    """Mark the linking rows, or the columns of the short ones if those rows share columns.
 
     One ramp limit shares a column with the next, so a period meets half as many columns as rows.
     """
-    split, marked = find_split(form), np.zeros(nodes, np.bool_)
-    coupling = split.row_block == COUPLING
-    short = coupling & (row_lengths(form.G) <= MOST_NEIGHBOURS)
+    marked, linking = np.zeros(nodes, np.bool_), np.zeros(form.rows, np.bool_)
+    linking[linking_rows() if linking_rows else []] = True
+    short = linking & (row_lengths(form.G) <= MOST_NEIGHBOURS)
     entries = submatrix(form.G, where(short)).indices
     marked[entries] = True
     if 4 * marked.sum() <= 3 * entries.size:
-        coupling &= ~short
+        linking &= ~short
     else:
         marked[:] = False
-    marked[form.columns : form.columns + form.rows] = coupling
-    return marked if split.blocks > 1 and 0 < 4 * marked.sum() < nodes else None
+    marked[form.columns : form.columns + form.rows] = linking
+    return marked if 0 < 4 * marked.sum() < nodes else None
 
 
-class System:
-    def __init__(self, pattern: Pattern, cones: ConeRows) -> None:
-        self._pattern, self._saddle, self._cones = pattern, pattern.saddle, cones
-        places = pattern.analysis, pattern.layout, pattern.sign, pattern.foliage
-        self._factor = Ldl(*places, self._saddle.ranks)
+class SparseKkt:
+    def __init__(self, pattern: KktPattern, cones: ConeRows) -> None:
+        self._pattern, self._kkt, self._cones = pattern, pattern.kkt, cones
+        self._factor = pattern.solver
 
     def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
         """Factorise with the cones' present scaling."""
-        self._diagonal, entries = diagonal, self._saddle.rows.data
+        self._diagonal, entries = diagonal, self._kkt.rows.data
         self.refinements = 0  #: since the factorisation
         shifted = entrywise(np.add, diagonal, regularisation)
         if self._cones:
@@ -105,14 +120,14 @@ class System:
         return self._factor.solve(padded)[: right.size]
 
     def times(self, w: Vector) -> Vector:
-        product = plus_multiple(self._saddle.times(w)[0], self._diagonal, w)
+        product = plus_multiple(self._kkt.times(w)[0], self._diagonal, w)
         if self._cones:
             product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
         return product
 
     def refine(self, right: Vector, w: Vector, tolerance: Vector) -> Solution:
         """Improve w on the true system, by conjugate residuals."""
-        saddle, cones = self._saddle, self._cones
+        kkt, cones = self._kkt, self._cones
 
         def weigh(residual: Vector) -> Vector:
             weighted = entrywise(np.divide, residual, tolerance)
@@ -133,18 +148,18 @@ class System:
             step = self.solve(latest.residual)
             image = weigh(self.times(step))
             for earlier, its_image, its_square in steps:
-                overlap = np.divide(saddle.dot(image, its_image), its_square)
+                overlap = np.divide(kkt.dot(image, its_image), its_square)
                 step = plus_multiple(step, -overlap, earlier)
                 image = plus_multiple(image, -overlap, its_image)
-            steps.append((step, image, square := saddle.dot(image, image)))
-            length = np.divide(saddle.dot(weigh(latest.residual), image), square)
+            steps.append((step, image, square := kkt.dot(image, image)))
+            length = np.divide(kkt.dot(weigh(latest.residual), image), square)
             latest = judged(plus_multiple(latest.w, length, step))
             idle = 0 if latest.miss < 0.7 * best.miss else idle + 1
             best = latest if latest.miss < best.miss else best
         return best
 
     def _worst(self, residual: Vector) -> float:
-        return self._saddle.ranks.max(max(run_slices(_largest, residual)))
+        return self._kkt.ranks.max(max(run_slices(_largest, residual)))
 
 
 def _largest(values: Vector) -> float:

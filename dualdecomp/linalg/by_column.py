@@ -6,7 +6,7 @@ import numpy as np
 
 from dualdecomp.runtime.arrays import Csr, Unsigned, Vector
 from dualdecomp.runtime.compiled import inlined, kernel, vector_helper
-from dualdecomp.runtime.threads import run_rows
+from dualdecomp.runtime.threads import row_ranges, run_ranges
 
 PLAIN_TERM, SQUARED_ENTRY, SQUARED_TERM = range(3)  #: |Cᵢⱼ| wⱼ, Cᵢⱼ² wⱼ and (Cᵢⱼ wⱼ)²
 _SHORT = 6  # below this mean length, a loop for each column costs more than its entries
@@ -23,7 +23,7 @@ class ByColumn(NamedTuple):
         flat = always_flat or matrix.data.size < _SHORT * matrix.indptr.size
         columns = np.empty(matrix.data.size if flat else 0, np.uint32)
         if flat:
-            run_rows(_number_entries, matrix.indptr, matrix.indptr, columns)
+            run_ranges(_number_entries, row_ranges(matrix.indptr), matrix.indptr, columns)
         return ByColumn(*matrix, columns)
 
 
@@ -35,34 +35,36 @@ def _number_entries(first: int, stop: int, indptr: Unsigned, columns: Unsigned) 
 
 
 @kernel
-def charge(start: int, stop: int, C: ByColumn, prices: Vector, q: Vector, slope: Vector) -> None:
-    """Set slope = q + Cᵀprices on a run of columns."""
+def add_transposed(
+    start: int, stop: int, C: ByColumn, multipliers: Vector, q: Vector, gradient: Vector
+) -> None:
+    """Set gradient = q + Cᵀprices on a run of columns."""
     if C.columns.size == C.data.size:
         for j in range(np.uint64(start), np.uint64(stop)):
-            slope[j] = q[j]
+            gradient[j] = q[j]
         for p in range(C.indptr[start], C.indptr[stop]):
-            slope[C.columns[p]] += C.data[p] * prices[C.rows[p]]
+            gradient[C.columns[p]] += C.data[p] * multipliers[C.rows[p]]
         return
     for j in range(start, stop):
         total = q[j]
-        if C.indptr[j + 1] - C.indptr[j] == prices.size:  # a full column needs no indices
-            total += _dot(C.data, C.indptr[j], prices)
+        if C.indptr[j + 1] - C.indptr[j] == multipliers.size:  # a full column needs no indices
+            total += _dot(C.data, C.indptr[j], multipliers)
         else:
             for p in range(C.indptr[j], C.indptr[j + 1]):
-                total += C.data[p] * prices[C.rows[p]]
-        slope[j] = total
+                total += C.data[p] * multipliers[C.rows[p]]
+        gradient[j] = total
 
 
 @vector_helper
-def _dot(data: Vector, first: int, prices: Vector) -> float:
+def _dot(data: Vector, first: int, multipliers: Vector) -> float:
     total = 0.0
-    for i in range(np.uint64(prices.size)):
-        total += data[first + i] * prices[i]
+    for i in range(np.uint64(multipliers.size)):
+        total += data[first + i] * multipliers[i]
     return total
 
 
 @kernel
-def tally(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> None:
+def multiply_columns(start: int, stop: int, C: ByColumn, x: Vector, activity: Vector) -> None:
     """Set activity to a run of columns' part of Cx."""
     activity[:] = 0.0
     if C.columns.size == C.data.size:
@@ -85,7 +87,7 @@ def _add_multiple(data: Vector, first: int, value: float, activity: Vector) -> N
 
 
 @kernel
-def tally_magnitudes(
+def sum_magnitudes(
     start: int, stop: int, C: ByColumn, weight: Vector, term: int, floor: float, total: Vector
 ) -> None:
     """The same for one kind of `term`, with w = |weight| + floor."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from dualdecomp.linalg.sparse import grouped
 from dualdecomp.runtime.arrays import Csr, Index, Unsigned, Vector, where
-from dualdecomp.runtime.compiled import vector_kernel
+from dualdecomp.runtime.compiled import vector_helper, vector_kernel
 
 _SHORTEST = 8
 _LONGEST_STRIDE = 3  # a shorter gap is filled with zeros, which costs less than a new run does
@@ -23,9 +23,6 @@ class Runs(NamedTuple):
     start: Unsigned  #: of each run, and then of the single entries
     length: Unsigned
     data: Vector
-
-    def transposed(self) -> "Runs":
-        return self._replace(rows=self.columns, columns=self.rows)
 
     def stored_once(self) -> "Runs":
         """Keep one copy of runs that repeat, which then stays in cache. It loops over the runs."""
@@ -77,11 +74,17 @@ def multiply(matrix: Runs, x: Vector, offset: Vector, out: Vector) -> None:
     """Set `out` to the product plus an `offset`, which may be empty."""
     for i in range(out.size):
         out[i] = offset[i] if offset.size else 0.0
+    add_runs(matrix, matrix.rows, matrix.columns, x, out)
+
+
+@vector_helper
+def add_runs(matrix: Runs, targets: Unsigned, sources: Unsigned, x: Vector, out: Vector) -> None:
+    """Add the product with the matrix, or with its transpose if rows and columns are swapped."""
     runs = matrix.length.size
     for run in range(runs):
-        row, column, p = matrix.rows[run], matrix.columns[run], matrix.start[run]
+        i, j, p = targets[run], sources[run], matrix.start[run]
         for k in range(np.uint64(matrix.length[run])):
-            out[row + k] += matrix.data[p + k] * x[column + k]
-    for k in range(np.uint64(matrix.rows.size - runs)):
-        head, entry = np.uint64(runs) + k, matrix.start[runs] + k
-        out[matrix.rows[head]] += matrix.data[entry] * x[matrix.columns[head]]
+            out[i + k] += matrix.data[p + k] * x[j + k]
+    for k in range(np.uint64(targets.size - runs)):
+        head, p = np.uint64(runs) + k, matrix.start[runs] + k
+        out[targets[head]] += matrix.data[p] * x[sources[head]]

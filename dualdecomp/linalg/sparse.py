@@ -9,8 +9,12 @@ from scipy.sparse import csr_array
 
 from dualdecomp.runtime.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.runtime.compiled import kernel
-from dualdecomp.runtime.pool import run_chunks
-from dualdecomp.runtime.threads import run_parts, run_rows, threads_for
+from dualdecomp.runtime.threads import (
+    even_ranges,
+    row_ranges,
+    run_ranges,
+    thread_ranges,
+)
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 Edges: TypeAlias = NDArray[np.intp]
@@ -20,7 +24,7 @@ _FEW = 2000  # items, for which NumPy is done before a kernel has begun
 def positions(kept: Index, size: int) -> Index:
     """Invert a selection: give each of `size` items its place in `kept`, or -1."""
     place = np.full(size, -1, np.int32)
-    run_parts(_number, kept.size, kept, place)
+    run_ranges(_number, kept.size, kept, place)
     return place
 
 
@@ -52,13 +56,13 @@ def submatrix(matrix: csr_array, rows: Index, columns: Index | None = None) -> c
     place = np.zeros(0, np.int32) if columns is None else positions(columns, width)
     work = matrix.nnz * rows.size // max(matrix.shape[0], 1)
     indptr = np.zeros(rows.size + 1, np.uint32)
-    run_parts(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
+    run_ranges(_count_kept, rows.size, source, chosen, place, indptr[1:], size=work)
     _accumulate(indptr)
     out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
     if 2 * int(indptr[-1]) > work:
-        run_rows(_gather, indptr, source, chosen, place, out)
+        run_ranges(_gather, row_ranges(indptr), source, chosen, place, out)
     else:  # most of the work is then in the entries that are dropped
-        run_parts(_gather, rows.size, source, chosen, place, out, size=work)
+        run_ranges(_gather, rows.size, source, chosen, place, out, size=work)
     return _wrap(*out, (rows.size, width if columns is None else columns.size))
 
 
@@ -82,7 +86,7 @@ def transpose_with(
     Each thread takes a run of the lines, with a cursor of its own in every row of the result.
     """
     entries = int(starts[-1])
-    parts = min(threads_for(entries), 2 + entries // max(2 * height, 1))
+    parts = min(len(thread_ranges(entries)), 2 + entries // max(2 * height, 1))
     edges = starts.searchsorted(np.arange(parts + 1) * entries // parts)
     cursors, indptr = np.empty((parts, height), np.uint32), np.zeros(height + 1, np.uint32)
 
@@ -90,12 +94,12 @@ def transpose_with(
         cursors[first:stop] = 0
         count(first, stop, edges, *source, cursors)
 
-    run_chunks(count_afresh, parts, parts)
-    run_parts(_add_counts, height, cursors, indptr[1:])
+    run_ranges(count_afresh, even_ranges(parts, parts))
+    run_ranges(_add_counts, height, cursors, indptr[1:])
     _accumulate(indptr)
-    run_parts(_place_cursors, height, cursors, indptr)
+    run_ranges(_place_cursors, height, cursors, indptr)
     out = Csr(indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
-    run_chunks(fill, parts, parts, edges, *source, cursors, out)
+    run_ranges(fill, even_ranges(parts, parts), edges, *source, cursors, out)
     return out
 
 
@@ -190,7 +194,7 @@ def _scatter(
 
 def add_product(matrix: Csr, x: Vector, out: Vector) -> None:
     """Add Ax to `out`."""
-    run_rows(add_rows_product, matrix.indptr[: out.size + 1], matrix, x, out)
+    run_ranges(add_rows_product, row_ranges(matrix.indptr[: out.size + 1]), matrix, x, out)
 
 
 @kernel
@@ -201,6 +205,14 @@ def add_rows_product(first: int, stop: int, matrix: Csr, x: Vector, out: Vector)
         for p in range(matrix.indptr[i], matrix.indptr[i + np.uint64(1)]):
             total += matrix.data[p] * x[matrix.indices[p]]
         out[i] = total
+
+
+@kernel
+def row_product(matrix: Csr, i: int, x: Vector) -> float:
+    total = 0.0
+    for p in range(matrix.indptr[i], matrix.indptr[i + 1]):
+        total += matrix.data[p] * x[matrix.indices[p]]
+    return total
 
 
 @kernel
@@ -244,7 +256,7 @@ def pick(values: NDArray[Item], places: Index, out: NDArray[Item] | None = None)
     if places.size < _FEW:
         return values.take(places, out=out)
     picked = np.empty(places.size, values.dtype) if out is None else out
-    run_parts(_pick, places.size, values, places, picked)
+    run_ranges(_pick, places.size, values, places, picked)
     return picked
 
 
@@ -259,7 +271,7 @@ def put(values: Vector, places: Index, out: Vector) -> None:
     if places.size < _FEW:
         out.put(places, values[: places.size])
     else:
-        run_parts(_put, places.size, values, places, out)
+        run_ranges(_put, places.size, values, places, out)
 
 
 @kernel

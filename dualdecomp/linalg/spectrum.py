@@ -16,12 +16,12 @@ DENSE_ORDER = 1200
 _POWER_STEPS = 20
 
 
-def dual_lipschitz(H: csr_array, G: csr_array, curvature: Vector) -> float:
+def dual_lipschitz(H: csr_array, G: csr_array, convexity: Vector) -> float:
     """Bound λmax(G H⁻¹ Gᵀ), the Lipschitz constant of ∇d, given H ⪰ diag(curvature) ≻ 0."""
     rows, columns = G.shape
     if not G.nnz:
         return 1.0  # the gradient is constant, so every positive number is a bound
-    scaled = G @ diags_array(curvature**-0.5)
+    scaled = G @ diags_array(convexity**-0.5)
     size = abs(scaled)
     bound = float(_perron_ratios(lambda v: size @ (size.T @ v), rows).max())
     diagonal = H.nnz == columns

@@ -1,5 +1,6 @@
 """Model predictive control of networks: declare subsystems and their links, get a controller."""
 
+from dualdecomp.mpc import distributed as distributed
 from dualdecomp.mpc.controller import Controller
 from dualdecomp.mpc.expression import Expression
 from dualdecomp.mpc.guaranteed import Bounds

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.linalg.sparse import add_product
-from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.dual import PaperDual
 from dualdecomp.methods.paper.inexact_dual import Inner
 from dualdecomp.mpc.condensed_qp import Condensed
 from dualdecomp.mpc.horizon import Horizon
@@ -72,25 +72,25 @@ class Condensing:
         return replace(self.at_target, q=self._W @ x, constant=constant, row_upper=1 - self._E @ x)
 
     def expanded(self, x: Vector, point: Point) -> Point:
-        """Carry a point to the sparse form. The dynamics get no prices."""
+        """Carry a point to the sparse form. The dynamics get no multipliers."""
         z, y = np.split(self._scaled.T @ point.y, [self._columns])
         z[self._inputs] = point.z
         return Point(self.Gamma @ point.x + self.Phi @ x, y, z)
 
     def multipliers(self, point: Point) -> Vector:
-        """Carry the prices of the sparse form back."""
+        """Carry the multipliers of the sparse form back."""
         lam: Vector = self._scaled @ np.concatenate([point.z, point.y]) / self._scaled.data**2
         return np.maximum(lam, 0)
 
 
-class CondensedDual(QuadraticDual):
+class CondensedDual(PaperDual):
     """Solves the inner problem exactly where it is small, and by projected gradient steps if not.
 
     Condensing makes H ill-conditioned, and PCD over M subsystems would damp each step by 1/M too.
     """
 
-    def __init__(self, form: Form, curvature: Vector) -> None:
-        super().__init__(form, curvature, np.zeros(form.columns, np.int32))
+    def __init__(self, form: Form, convexity: Vector) -> None:
+        super().__init__(form, convexity, np.zeros(form.columns, np.int32))
         none = np.zeros(0)
         self._box = replace(form, G=canonical((0, form.columns)), row_lower=none, row_upper=none)
         self._exact = Condensed.of(form.H, self._box.G, np.zeros(0, np.int32))

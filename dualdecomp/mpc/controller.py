@@ -1,8 +1,7 @@
 """The controller: it holds the data that changes, and turns measurements into inputs."""
 
 import copy
-import time
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from dualdecomp.mpc.guarantees import Guarantees, establish
 from dualdecomp.mpc.horizon import Horizon, Outlook
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.network import Network
-from dualdecomp.mpc.planner import Answer, Budget, Planner
+from dualdecomp.mpc.planner import Answer, Planner
 from dualdecomp.mpc.recovery import least_violating
 from dualdecomp.mpc.schedule import Schedule
 from dualdecomp.mpc.simulation import Run, simulate
@@ -26,17 +25,17 @@ from dualdecomp.options import Options
 from dualdecomp.result import Status
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.serial_blas import serial_blas
+from dualdecomp.solver.budget import Budget
+from dualdecomp.stored import FORMAT, format_of
 
 
 class _ByComm:
     """Picks the class for `comm`. Being a base, it leaves `help` the constructor's signature."""
 
-    def __new__(cls, *arguments: Any, comm: Any = None, **settings: Any) -> Any:
-        if team_for(comm) is None:
-            return super().__new__(cls)
-        from dualdecomp.mpc.distributed import DistributedController
+    _across_ranks: type  # `DistributedController` registers itself
 
-        return object.__new__(DistributedController)
+    def __new__(cls, *arguments: Any, comm: Any = None, **settings: Any) -> Any:
+        return object.__new__(cls if team_for(comm) is None else cls._across_ranks)
 
 
 class Controller(_ByComm):
@@ -82,10 +81,41 @@ class Controller(_ByComm):
             model, reference, forecast, price, limits, rate_limits
         )
         self._terminal = Ingredients(model, Terminal() if terminal is None else terminal, schedule)
-        self._horizon = Horizon(model, self._terminal, steps)
+        self._last_input: Vector | None = None
+        self._set_up(steps, schedule)
+
+    def _set_up(self, steps: int, schedule: Schedule) -> None:
+        self._horizon = Horizon(self._model, self._terminal, steps)
         self._adopt(schedule)
         self._planner = Planner(self._horizon, self._outlook.form, self._options.tol)
-        self._last_input: Vector | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The guaranteed scheme's last plan belongs to the description: the next must beat it."""
+        state = {
+            name: getattr(self, name)
+            for name in ("_model", "_terminal", "_guaranteed", "_last_input")
+        }
+        options = {
+            name: getattr(self._options, name) for name in ("tol", "max_iters", "time_limit")
+        }
+        last = self._scheme and (self._scheme._shifted, self._scheme._fall)
+        more = {"steps": self._horizon.steps, "schedule": self._outlook.schedule, "last": last}
+        return {"format": FORMAT, "attributes": state, "options": options, **more}
+
+    @serial_blas()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:
+            vars(self).update(state)
+            state = self.__getstate__()
+        vars(self).update(state["attributes"], _options=Options(**state["options"]))
+        self._set_up(state["steps"], state["schedule"])
+        if self._scheme:
+            self._scheme._shifted, self._scheme._fall = state["last"]
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     @property
     def subsystems(self) -> tuple[str, ...]:
@@ -141,7 +171,7 @@ class Controller(_ByComm):
         `x` is {subsystem: states} with a list or {state: value} for each, or one stacked vector.
         Rates count from `last_input`, which by default is what the last step returned.
         """
-        budget = Budget(self._options, time.perf_counter())
+        budget = Budget(self._options)
         horizon, outlook, form = self._problem(x, last_input)
         answer, bounds = self._solve(form, budget)
         first = slice(horizon.width + self._model.nx, horizon.width + horizon.planned)
@@ -215,6 +245,6 @@ class Controller(_ByComm):
         answer = self._planner.solve(form, budget)
         if answer.status is Status.INFEASIBLE:
             plan = least_violating(self._horizon, form, budget)
-            unpriced = Point(plan, np.zeros(form.rows), np.zeros(form.columns))
-            answer = answer._replace(point=unpriced)
+            point = Point(plan, np.zeros(form.rows), np.zeros(form.columns))
+            answer = answer._replace(point=point)
         return answer, None

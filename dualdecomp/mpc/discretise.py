@@ -6,7 +6,8 @@ from scipy.linalg import expm
 from scipy.sparse import csr_array
 
 from dualdecomp.errors import ModelError
-from dualdecomp.mpc.matrices import DENSE_LIMIT, assemble, components, diagonal_blocks, within
+from dualdecomp.linalg.block_diagonal import DENSE_LIMIT, within
+from dualdecomp.mpc.matrices import assemble, components, diagonal_blocks
 from dualdecomp.mpc.signals import Signals
 from dualdecomp.runtime.arrays import Mask, canonical
 

@@ -16,7 +16,7 @@ from dualdecomp.form.sharing import agree_on, team_for
 from dualdecomp.mpc.controller import Controller
 from dualdecomp.mpc.guaranteed import Bounds
 from dualdecomp.mpc.network import Network
-from dualdecomp.mpc.planner import Answer, Budget
+from dualdecomp.mpc.planner import Answer
 from dualdecomp.mpc.region import Region
 from dualdecomp.mpc.region_scheme import RegionScheme
 from dualdecomp.mpc.simulation import Run, StepFailed
@@ -24,6 +24,7 @@ from dualdecomp.mpc.step import Step
 from dualdecomp.options import Options
 from dualdecomp.result import Certificate, Status
 from dualdecomp.runtime.arrays import Vector
+from dualdecomp.solver.budget import Budget
 
 
 class DistributedController(Controller):
@@ -46,6 +47,9 @@ class DistributedController(Controller):
             self._forget(gathers=False)
             # Load or compile the kernels now, and not while a plant waits for its first input.
             self._region.solve(self._outlook.form, Options(max_iters=2), self._guess)
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise TypeError("A Controller across ranks cannot be stored. Store its Network.")
 
     @property
     def subsystems(self) -> tuple[str, ...]:
@@ -169,3 +173,6 @@ class DistributedController(Controller):
                 f"The {what} differ from those of rank 0. Give every rank the whole network, with "
                 "the same data and the same random seeds."
             )
+
+
+Controller._across_ranks = DistributedController

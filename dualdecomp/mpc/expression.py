@@ -2,16 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, matrix, numbers
 from dualdecomp.runtime.arrays import Vector
-
-if TYPE_CHECKING:
-    from dualdecomp.mpc.network import Subsystem
 
 _LINEAR = "A requirement must be linear: signals can be added, and multiplied by numbers."
 
@@ -25,7 +22,7 @@ class Expression:
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ expression` to us
 
-    def __init__(self, terms: Mapping["Subsystem", Vector], offset: Vector) -> None:
+    def __init__(self, terms: Mapping[Any, Vector], offset: Vector) -> None:
         self._terms = terms  # for each subsystem, coefficients of its states and then its inputs
         self._offset = offset
 

@@ -12,21 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.certificate.certifier import Assessment, Certifier
-from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form, Point
 from dualdecomp.form.labels import ListedLabels
 from dualdecomp.guarantees import apriori
 from dualdecomp.guarantees.slater import room_program
-from dualdecomp.methods.paper import idfg
-from dualdecomp.methods.paper.dual import QuadraticDual
+from dualdecomp.methods.paper.dual import PaperDual
+from dualdecomp.methods.paper.method import Counted
 from dualdecomp.mpc.condensed_form import CondensedDual, Condensing
 from dualdecomp.mpc.horizon import Horizon
-from dualdecomp.mpc.planner import Answer, Budget
+from dualdecomp.mpc.planner import Answer
 from dualdecomp.options import Options
 from dualdecomp.result import Status
 from dualdecomp.runtime.arrays import Vector, dot
 from dualdecomp.solver import solve_form
+from dualdecomp.solver.budget import Budget
+from dualdecomp.solver.driver import Driver, Stage
 
 _MARGIN = 1e-8  #: the least slack of a new plan, so that rounding cannot use it up
 _COLLAPSED = 1e-3  #: a slack below this asks for re-centring
@@ -44,14 +46,14 @@ class Bounds(NamedTuple):
 
 
 class _Incumbent:
-    """The cheapest feasible plan so far, and the prices with the best lower bound."""
+    """The cheapest feasible plan so far, and the multipliers with the best lower bound."""
 
-    def __init__(self, dual: QuadraticDual, certifier: Certifier, plans: list[Vector]) -> None:
+    def __init__(self, dual: PaperDual, certifier: Certifier, plans: list[Vector]) -> None:
         self._dual, self._certifier = dual, certifier
         self.plan = min(plans, key=dual.objective)
         self.slater = max(plans, key=self.slack)
-        self._priced = self._dual.point(self.plan, np.zeros(dual.form.rows))
-        self.found: Assessment = certifier.assess(self._priced)
+        self._dual_point = self._dual.point(self.plan, np.zeros(dual.form.rows))
+        self.found: Assessment = certifier.assess(self._dual_point)
 
     def slack(self, plan: Vector) -> float:
         return _slack(self._dual, plan)
@@ -69,10 +71,10 @@ class _Incumbent:
     def certify(self, u_bar: Vector, lam: Vector) -> None:
         """Take in a near minimiser of the Lagrangian at `lam`, as a plan and as a bound."""
         self.offer(u_bar)
-        priced, before = self._dual.point(u_bar, lam), self.found.certificate.lower_bound
-        self.found = self._certifier.assess(priced._replace(x=self.plan), priced)
+        inner, before = self._dual.point(u_bar, lam), self.found.certificate.lower_bound
+        self.found = self._certifier.assess(inner._replace(x=self.plan), inner)
         if self.found.certificate.lower_bound > before:
-            self._priced = priced
+            self._dual_point = inner
 
     def multiplier_bound(self, plan: Vector) -> float:
         lower = max(self.found.certificate.lower_bound, 0.0)
@@ -82,7 +84,7 @@ class _Incumbent:
         return min(self.found.certificate.gap, self.found.objective) <= accuracy
 
     def point(self) -> Point:
-        return self._priced._replace(x=self.plan)
+        return self._dual_point._replace(x=self.plan)
 
 
 class Scheme:
@@ -92,11 +94,11 @@ class Scheme:
         self._horizon, self._tol = horizon, tol
         self._condensing = Condensing(horizon, sparse)
         form = self._condensing.at_target
-        curvature = np.tile(2 * prove_curvature(horizon.model.R, ListedLabels()), horizon.steps)
-        self._dual = CondensedDual(form, curvature)
-        self._matrices = Matrices(form, curvature)
+        convexity = np.tile(2 * prove_convexity(horizon.model.R, ListedLabels()), horizon.steps)
+        self._dual = CondensedDual(form, convexity)
+        self._matrices = Matrices(form, convexity)
         self.forget()
-        self.solve(np.zeros(horizon.model.nx), Budget(Options(), 0.0))  # loads the kernels
+        self.solve(np.zeros(horizon.model.nx), Budget(Options()))  # loads the kernels
         self.forget()
 
     def forget(self) -> None:
@@ -116,7 +118,7 @@ class Scheme:
             plans = [_most_slack(form, Options(), budget)]
             if not _slack(dual, plans[0]) > 0:
                 return None
-        certifier = Certifier(form, dual.curvature, tol=self._tol, matrices=self._matrices)
+        certifier = Certifier(form, dual.convexity, tol=self._tol, matrices=self._matrices)
         best = _Incumbent(dual, certifier, plans)
         if budget.options.time_limit is not None:
             dual.inner_limit = _INNER_WORK // form.H.nnz + 1
@@ -135,7 +137,7 @@ class Scheme:
         status = Status.OPTIMAL if is_optimal else budget.exhausted() or Status.STALLED
         return Answer(status, point, best.found.objective, best.found.certificate), bounds
 
-    def _improve(self, dual: QuadraticDual, best: _Incumbent, eps: float, budget: Budget) -> Bounds:
+    def _improve(self, dual: PaperDual, best: _Incumbent, eps: float, budget: Budget) -> Bounds:
         """Run IDFG on the tightened problem until its gap, its count or the budget ends it."""
         if best.slack(best.slater) < _COLLAPSED and not (best.is_within(eps) or budget.exhausted()):
             centre = _most_slack(dual.form, budget.share(0.5), budget)
@@ -147,16 +149,15 @@ class Scheme:
         plan = apriori.tightened_plan("idfg", dual.L, R, slack, eps)
         tight = dual.renewed(dual.form, plan.tightening)
         tight.u, tight.eps_in = best.plan, plan.eps_in
-        state, next_look = idfg.start(tight.u, tight.lam), 1
-        done = best.is_within(eps) or budget.exhausted() is not None
-        while not done:
-            state = idfg.step(tight, state, 1 / (2 * dual.L))
-            budget.spent["idfg"] += 1
-            done = state.k == plan.steps or budget.exhausted() is not None
-            if done or state.k >= next_look:
-                best.offer(state.u_hat)
-                best.certify(tight.u, tight.lam)
-                done, next_look = done or best.is_within(eps), int(1.2 * state.k) + 1
+
+        def assess(average: Point, inner: Point | None) -> Assessment:
+            best.offer(average.x)
+            best.certify(tight.u, tight.lam)
+            return best.found._replace(error=0.0 if best.is_within(eps) else math.inf)
+
+        if not (best.is_within(eps) or budget.exhausted()):
+            method = Counted(tight, "idfg", tight.u, plan.steps)
+            Driver(assess, budget).run([Stage(method, pace=1.2, is_watched=True)])
         return Bounds(slack, R, eps, plan.tightening, plan.steps)
 
     def _continued(self, x: Vector, begun: Vector) -> Vector:
@@ -174,7 +175,7 @@ class Scheme:
         return plan
 
 
-def _slack(dual: QuadraticDual, plan: Vector) -> float:
+def _slack(dual: PaperDual, plan: Vector) -> float:
     return -float(dual.h(plan).max(initial=-1.0))
 
 

@@ -8,11 +8,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
+from dualdecomp.linalg.block_diagonal import triangular_factors, within
 from dualdecomp.runtime.arrays import EPSILON, Index, Vector, canonical
-
-DENSE_LIMIT = 600  #: the most signals that we ever put into one dense block
 
 
 def assemble(blocks: Iterable[tuple[Any, Any, NDArray[Any]]], shape: tuple[int, int]) -> csr_array:
@@ -38,13 +36,6 @@ def components(square: csr_array) -> list[Index]:
     return grouped(connected_components(square, directed=False)[1])
 
 
-def within(square: csr_array, label: Index) -> csr_array:
-    """Keep the entries whose row and column have the same label."""
-    entries = square.tocoo()
-    entries.data = entries.data * (label[entries.row] == label[entries.col])
-    return canonical(entries)
-
-
 def diagonal_blocks(square: csr_array, groups: Sequence[Index]) -> list[Vector]:
     """Cut out the dense diagonal block of each group. The groups cover all positions."""
     sizes = np.array([group.size for group in groups])
@@ -58,24 +49,6 @@ def diagonal_blocks(square: csr_array, groups: Sequence[Index]) -> list[Vector]:
         entries.data
     )
     return [flat[end - k * k : end].reshape(k, k) for end, k in zip(ends, sizes, strict=True)]
-
-
-def block_inverse(symmetric: csr_array) -> csr_array | None:
-    """Invert a positive definite matrix of small blocks. Return None for any other."""
-    if not is_definite(symmetric):
-        return None
-    alone = np.diff(symmetric.indptr) == 1
-    inverse = sp.diags_array(alone / symmetric.diagonal())
-    if alone.all():
-        return canonical(inverse)
-    rest = np.flatnonzero(~alone)
-    linked = symmetric[rest][:, rest]
-    groups = components(linked)
-    if max(map(len, groups)) > DENSE_LIMIT:
-        return None
-    blocks = zip(groups, diagonal_blocks(linked, groups), strict=True)
-    inverses = ((rest[group], rest[group], np.linalg.inv(block)) for group, block in blocks)
-    return canonical(inverse + assemble(inverses, symmetric.shape))
 
 
 def approximate_inverse(symmetric: csr_array) -> csr_array | None:
@@ -94,21 +67,9 @@ def approximate_inverse(symmetric: csr_array) -> csr_array | None:
     return canonical(scale @ X @ scale)
 
 
-def triangular_factors(symmetric: csr_array, order: str) -> Any:
-    """Return SuperLU's factors with diagonal pivots, or None unless the matrix is definite."""
-    if not (diagonal := symmetric.diagonal()).min(initial=1) > 0:
-        return None
-    try:
-        lu = splu(symmetric.tocsc(), order, diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # exactly singular
-        return None
-    pivots = lu.U.diagonal()[lu.perm_c]
-    return lu if (lu.perm_r == lu.perm_c).all() and (pivots > 1e-13 * diagonal).all() else None
-
-
 def is_definite(symmetric: csr_array) -> bool:
     """Tell whether a matrix is positive definite by more than rounding."""
-    return triangular_factors(symmetric, "MMD_AT_PLUS_A") is not None
+    return triangular_factors(symmetric) is not None
 
 
 def semidefinite(P: Vector) -> Vector:

@@ -57,9 +57,9 @@ class Model:
 
 
 def _dynamics(network: Network, parts: list[Subsystem], signals: Signals) -> csr_array:
-    at = {part: list(signals.index[part.name].values()) for part in parts}
+    at = {part.name: list(signals.index[part.name].values()) for part in parts}
     blocks = (
-        (at[target][: len(target.states)], at[source], block)
+        (at[target.name][: len(target.states)], at[source], block)
         for target in parts
         for source, block in target._driven_by.items()
     )

@@ -10,6 +10,7 @@ from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, find, interval, matrix, numbers, positive, weight
 from dualdecomp.mpc.expression import Comparison, Expression
 from dualdecomp.runtime.arrays import Vector
+from dualdecomp.stored import FORMAT, format_of
 
 
 class Subsystem:
@@ -27,7 +28,7 @@ class Subsystem:
         self._continuous = continuous
         self._index = {signal: k for k, signal in enumerate(states + inputs)}
         #: For itself and each neighbour, how that one's states, inputs and disturbances act on it.
-        self._driven_by: dict[Subsystem, Vector] = {}
+        self._driven_by: dict[str, Vector] = {}
         self._weights: dict[str, Vector] = {}
         self._limits: dict[str, tuple[float, float]] = {}
         self._rate_limits: dict[str, tuple[float, float]] = {}
@@ -106,6 +107,15 @@ class Network:
         self._subsystems: dict[str, Subsystem] = {}
         self._requirements: dict[str, Requirement] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if format_of(state) == 1:  # its links held the subsystems themselves
+            for part in state["_subsystems"].values():
+                part._driven_by = {source.name: block for source, block in part._driven_by.items()}
+        vars(self).update(state)
+
     def __getitem__(self, name: str) -> Subsystem:
         """Return the subsystem of that name."""
         return find(name, self._subsystems, "subsystem")
@@ -155,7 +165,7 @@ class Network:
             raise ModelError(f"{name!r} has two signals named {twice[0]!r}. Rename one.")
 
         subsystem = Subsystem(name, x, u, d, bool(continuous))
-        subsystem._driven_by[subsystem] = np.hstack([a, b, e])
+        subsystem._driven_by[name] = np.hstack([a, b, e])
         for key, value, signals in (("Q", Q, x), ("R", R, u), ("R_rate", R_rate, u)):
             subsystem._weights[key] = weight(value, signals, f"{key} of {name!r}")
         self._subsystems[name] = subsystem
@@ -180,7 +190,7 @@ class Network:
             block[:, :nx] = matrix(A, rows, nx, f"A of {link}")
         if B is not None:
             block[:, nx : nx + nu] = matrix(B, rows, nu, f"B of {link}")
-        target._driven_by[source] = target._driven_by.get(source, 0) + block
+        target._driven_by[source.name] = target._driven_by.get(source.name, 0) + block
 
     def require(
         self, comparison: Comparison | bool, *, name: str | None = None, soft: float | None = None

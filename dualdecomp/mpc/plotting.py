@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +10,13 @@ from dualdecomp.errors import ModelError
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.extras import require
 
-if TYPE_CHECKING:
-    from dualdecomp.mpc.trajectory import Trajectory
-
 _MOST_NAMED = 10  #: more subsystems than this share one colour
 _MOST_PANELS = 24
 
 Lines = dict[int, str | None]  #: each quantity in a panel, and the subsystem that it belongs to
 
 
-def draw(trajectory: "Trajectory", subsystems: Sequence[str] | None) -> Any:
+def draw(trajectory: Any, subsystems: Sequence[str] | None) -> Any:
     plt = require("matplotlib.pyplot", "plot")
     if isinstance(subsystems, str):
         subsystems = [subsystems]
@@ -51,7 +48,7 @@ def draw(trajectory: "Trajectory", subsystems: Sequence[str] | None) -> Any:
     return figure
 
 
-def _panels(trajectory: "Trajectory", chosen: list[str]) -> dict[str, Lines]:
+def _panels(trajectory: Any, chosen: list[str]) -> dict[str, Lines]:
     signals, limited = trajectory._model.signals, trajectory._model.quantities
     panels: dict[str, Lines] = defaultdict(dict)
     for kind in (signals.states, signals.inputs):
@@ -74,7 +71,7 @@ def _panels(trajectory: "Trajectory", chosen: list[str]) -> dict[str, Lines]:
 
 def _curves(
     panel: Any,
-    trajectory: "Trajectory",
+    trajectory: Any,
     title: str,
     table: Vector,
     lines: Lines,
@@ -88,7 +85,7 @@ def _curves(
     panel.grid(alpha=0.25)
 
 
-def _guides(panel: Any, trajectory: "Trajectory", at: list[int]) -> dict[str, dict[str, Any]]:
+def _guides(panel: Any, trajectory: Any, at: list[int]) -> dict[str, dict[str, Any]]:
     """Draw limits and references. A limit far from every curve does not stretch the axis."""
     window, drawn = trajectory._window, {}
     planned = [k for k in at if k < window.reference.shape[1]]
@@ -107,7 +104,7 @@ def _guides(panel: Any, trajectory: "Trajectory", at: list[int]) -> dict[str, di
     return drawn
 
 
-def _line(panel: Any, trajectory: "Trajectory", k: int, values: Vector, **style: Any) -> None:
+def _line(panel: Any, trajectory: Any, k: int, values: Vector, **style: Any) -> None:
     """Draw an input as held over its step, and a state as moving."""
     if trajectory._model.quantities.has_input[k]:
         values, style["drawstyle"] = np.append(values[:-1], values[-2]), "steps-post"

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 
 from dualdecomp.form import Form
 from dualdecomp.mpc.horizon import Horizon
-from dualdecomp.mpc.planner import Budget
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import Index, Vector, canonical, where
 from dualdecomp.solver import solve_form
+from dualdecomp.solver.budget import Budget
 
 _ROOM = 1e-4  #: the second problem gets this share of the largest violation as an interior
 

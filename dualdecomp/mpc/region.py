@@ -13,7 +13,7 @@ from dualdecomp.ranks.team import Team
 from dualdecomp.result import Result
 from dualdecomp.runtime.arrays import Index, Vector, canonical
 from dualdecomp.solver.plan import Plan
-from dualdecomp.solver.rounds import solve_in_rounds
+from dualdecomp.solver.solve import solve_among_neighbours
 
 
 class Region:
@@ -52,7 +52,7 @@ class Region:
         return plan
 
     def solve(self, whole: Form, options: Options, start: Point) -> Result:
-        return solve_in_rounds(self.plan(whole), options, start)
+        return solve_among_neighbours(self.plan(whole), options, start)
 
     def own(self, whole: Point) -> Point:
         """Cut this rank's part from a whole point, with zero for what is not known."""

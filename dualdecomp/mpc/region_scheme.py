@@ -13,10 +13,11 @@ from dualdecomp.certificate.certifier import Assessment, Certifier
 from dualdecomp.form import Form, Point
 from dualdecomp.form.neighbours import Neighbours
 from dualdecomp.linalg.sparse import positions
-from dualdecomp.mpc.planner import Answer, Budget
+from dualdecomp.mpc.planner import Answer
 from dualdecomp.mpc.region import Region
 from dualdecomp.result import Status
 from dualdecomp.runtime.arrays import Vector, dot
+from dualdecomp.solver.budget import Budget
 
 _MARGIN = 1e-9  #: the least slack of a plan, as a share of each limit, so that rounding has room
 _ATTEMPTS = 4
@@ -117,10 +118,10 @@ class RegionScheme:
         in_rows = (inner.row_lower[rows] <= value) & (value <= inner.row_upper[rows])
         return ranks.all(in_box.all() and in_rows[self._row_share[rows] > 0].all())
 
-    def _assess(self, form: Form, x: Vector, priced: Point) -> Assessment:
+    def _assess(self, form: Form, x: Vector, dual: Point) -> Assessment:
         plan = self._region.plan(form)
-        certifier = Certifier(plan.form, plan.curvature, matrices=plan.matrices)
-        return certifier.assess(priced._replace(x=x), priced)
+        certifier = Certifier(plan.form, plan.convexity, matrices=plan.matrices)
+        return certifier.assess(dual._replace(x=x), dual)
 
 
 def _answer(status: Status, found: Assessment) -> Answer:

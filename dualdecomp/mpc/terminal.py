@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from scipy.sparse import csr_array
 
 from dualdecomp.errors import ModelError
+from dualdecomp.linalg.block_diagonal import DENSE_LIMIT
 from dualdecomp.mpc import terminal_cost
 from dualdecomp.mpc.arguments import check_order, find, interval, matrix, weight
 from dualdecomp.mpc.expression import Comparison, sides
-from dualdecomp.mpc.matrices import DENSE_LIMIT, assemble
+from dualdecomp.mpc.matrices import assemble
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Schedule
 from dualdecomp.mpc.terminal_set import Polyhedron, invariant_set

@@ -9,10 +9,10 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.sparse import csr_array
 
 from dualdecomp.errors import ModelError
+from dualdecomp.linalg import block_diagonal
 from dualdecomp.mpc.matrices import (
     approximate_inverse,
     assemble,
-    block_inverse,
     components,
     diagonal_blocks,
     grouped,
@@ -64,7 +64,7 @@ def best_gain(model: Model, P: csr_array) -> csr_array | None:
     """Return K = -(R + BᵀPB)⁻¹BᵀPA, or a sparse gain near it where that one would fill in."""
     S = canonical(model.R + model.B.T @ P @ model.B)
     fills_in = max(map(len, components(S))) ** 2 > 10_000 + 10 * S.nnz
-    inverse = approximate_inverse(S) if fills_in else block_inverse(S)
+    inverse = approximate_inverse(S) if fills_in else block_diagonal.inverse(S)
     return None if inverse is None else canonical(-inverse @ (model.B.T @ P @ model.A))
 
 

@@ -1,29 +1,27 @@
 """A horizon's vectors are linear in a schedule's values, so one product gives them all."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csr_array
 
 from dualdecomp.mpc.schedule import Schedule
+from dualdecomp.mpc.staging import Staging
 from dualdecomp.runtime.arrays import Vector, canonical
-
-if TYPE_CHECKING:
-    from dualdecomp.mpc.horizon import Horizon
 
 
 class VectorMap:
     """Its argument is the values of N + 1 steps, the number 1, and the terminal set's shrinkage."""
 
-    def __init__(self, horizon: "Horizon") -> None:
+    def __init__(self, horizon: Staging) -> None:
         self._horizon, self._limited = horizon, horizon.model.quantities
         schedule, self._blocks = Schedule.of(horizon.model), np.arange(horizon.steps + 1)[:, None]
         self._one = self._blocks.size * schedule.final.size
         #: Where each of the schedule's values lies in the argument.
         self._at = schedule.split(np.arange(float(self._one)).reshape(self._blocks.size, -1))
 
-    def matrix(self) -> csr_array:
+    def matrix(self, G: csr_array) -> csr_array:
         """Stack the maps to the origin, q, lower, upper, row_lower and row_upper."""
         horizon, at, penalty = self._horizon, self._at, self._limited.soft
         is_soft, terminal = penalty[: horizon.planned] > 0, horizon.terminal.set
@@ -31,7 +29,7 @@ class VectorMap:
         q = self._columns(at.price, 0.0, np.tile(penalty[horizon.soft], 2))
         lower = self._columns(at.lower, np.where(is_soft, -np.inf, 0), 0.0) - origin
         upper = self._columns(at.upper, np.where(is_soft, np.inf, 0), np.inf) - origin
-        at_origin = horizon.G[: horizon.steps * horizon.height] @ origin
+        at_origin = G[: horizon.steps * horizon.height] @ origin
         parts = [origin, q, lower, upper]
         for side, last in ((at.lower, terminal.lower), (at.upper, terminal.upper)):
             parts += [self._stages(side) - at_origin, self._picking(self._one + 1, last)]

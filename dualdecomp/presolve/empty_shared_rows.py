@@ -1,7 +1,7 @@
 """Free the shared rows that have no entry left on any rank.
 
-Otherwise the rounding in such a row's limits would drive its price without end. A real conflict
-shows when the point is certified. Every rank must run `find`, as it sums over them.
+Otherwise the rounding in such a row's limits would drive its multiplier without end. A real
+conflict shows when the point is certified. Every rank must run `find`, as it sums over them.
 """
 
 import numpy as np
@@ -30,5 +30,5 @@ class EmptySharedRows:
         lower[self._empty], upper[self._empty] = -np.inf, np.inf
         return form.changed(row_lower=lower, row_upper=upper)
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         return point

@@ -86,7 +86,7 @@ class EpigraphLimits:
             terms=None,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         y, z = spread(point.y, self.rows, form.rows), spread(point.z, self.columns, form.columns)
         pull = -(y @ form.G)
         y[self._limits], z[self._bounded] = pull[self._t] / self._pivot, pull[self._bounded]

@@ -23,13 +23,13 @@ from dualdecomp.runtime.arrays import (
     where,
 )
 from dualdecomp.runtime.compiled import kernel
-from dualdecomp.runtime.threads import run_beside, run_parts, run_slices
+from dualdecomp.runtime.threads import run_ranges, run_slices, run_tasks
 from dualdecomp.runtime.vectors import copied, entrywise
 
 
 def find(form: Form) -> "FixedColumns | None":
     linear = row_lengths(form.H) == 0
-    (rises, falls), fixed = run_beside(
+    (rises, falls), fixed = run_tasks(
         form.columns, lambda: _free_directions(form, linear), lambda: form.lower == form.upper
     )
     fixed |= rises | falls
@@ -42,12 +42,12 @@ class FixedColumns:
     name = "columns fixed"
 
     def __init__(self, form: Form, fixed: Mask, linear: Mask) -> None:
-        self.columns, self._fixed = run_beside(
+        self.columns, self._fixed = run_tasks(
             form.columns, lambda: where(~fixed), lambda: where(fixed)
         )
         self.rows, self._linear = everything(form.rows), linear
         self.count = self._fixed.size
-        self._H, self._G, self._fixed_G, self._fixed_H = run_beside(
+        self._H, self._G, self._fixed_G, self._fixed_H = run_tasks(
             form.size,
             lambda: submatrix(form.H, self.columns, self.columns),
             lambda: submatrix(form.G, self.rows, self.columns),
@@ -81,9 +81,9 @@ class FixedColumns:
             terms=form.terms and form.terms.select(self.columns),
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         x, z, gradient = np.empty(form.columns), np.empty(form.columns), pick(form.q, self._fixed)
-        run_beside(
+        run_tasks(
             form.columns,
             lambda: add_transposed_product(self._fixed_G, point.y, gradient),
             lambda: put(point.x, self.columns, x),
@@ -100,7 +100,7 @@ def _free_directions(form: Form, linear: Mask) -> tuple[Mask, Mask]:
     if not linear.any():
         return linear, linear
     rises, falls = linear.copy(), linear.copy()
-    run_parts(_block_by_cost, linear.size, form.q, form.lower, form.upper, rises, falls)
+    run_ranges(_block_by_cost, linear.size, form.q, form.lower, form.upper, rises, falls)
     rows, left = (form.row_lower, form.row_upper, form.linear_rows), np.count_nonzero(rises | falls)
     if not _block_directions(unsigned(form.G), *rows, int(left), rises, falls):
         return rises, falls

@@ -1,7 +1,7 @@
 """Drop an equality together with a free, linear column that occurs in no other row.
 
 Such a column only reports a value, as a total or the angle at the end of a line does. Its row
-would tie blocks together for nothing, and give Newton steps two pivots of next to zero.
+would tie blocks together for nothing, and give Interior-point steps two pivots of next to zero.
 """
 
 import numpy as np
@@ -70,7 +70,7 @@ class FreeColumns:
             shared=self._shared,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         x, y = spread(point.x, self.columns, form.columns), spread(point.y, self.rows, form.rows)
         _solve_for(self._dropped, self._free, self._limit, x)
         y[self._equalities] = self._y

@@ -10,7 +10,7 @@ import numpy as np
 
 from dualdecomp.runtime.arrays import Index, Vector
 from dualdecomp.runtime.compiled import inlined, vector_kernel
-from dualdecomp.runtime.threads import run_split
+from dualdecomp.runtime.threads import run_ranges, thread_ranges
 
 NO_OFFSET = np.zeros(0)
 
@@ -35,7 +35,7 @@ def intersect(multiples: Multiples, offset: Vector, sources: Limits, own: Limits
     was rounding or leads to a proof of infeasibility in the user's own terms.
     """
     merged = Limits(np.empty(own.lower.size), np.empty(own.lower.size))
-    run_split(_intersect, own.lower.size, multiples, offset, sources, own, merged)
+    run_ranges(_intersect, thread_ranges(own.lower.size), multiples, offset, sources, own, merged)
     return merged
 
 
@@ -46,7 +46,7 @@ def share_out(
     theirs, left = np.zeros(sources.lower.size), np.empty(multipliers.size)
     holder = np.empty(multipliers.size, np.int32)
     arguments = multiples, offset, sources, own, multipliers, holder, theirs, left
-    run_split(_share_out, multipliers.size, *arguments)
+    run_ranges(_share_out, thread_ranges(multipliers.size), *arguments)
     return theirs, left
 
 

@@ -13,7 +13,7 @@ from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersec
 from dualdecomp.presolve.selection import removable_rows, shared_among
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, everything, unsigned, where
 from dualdecomp.runtime.compiled import inlined, kernel
-from dualdecomp.runtime.threads import run_parts
+from dualdecomp.runtime.threads import run_ranges
 
 
 def find(form: Form) -> "ParallelRows | None":
@@ -22,11 +22,11 @@ def find(form: Form) -> "ParallelRows | None":
     equalities = where(candidates & (form.row_lower == form.row_upper))
     if equalities.size:
         lone = column_lengths(form.G) == 1
-        run_parts(_find_totals, equalities.size, G, equalities, lone, total_entry, size=form.G.nnz)
+        run_ranges(_find_totals, equalities.size, G, equalities, lone, total_entry, size=form.G.nnz)
     has_total = total_entry >= 0
     order = np.concatenate([where(has_total), where(candidates & ~has_total)])
     keys = np.empty(order.size, np.int64)
-    run_parts(_hash_rows, order.size, G, order, total_entry, keys, size=10 * order.size)
+    run_ranges(_hash_rows, order.size, G, order, total_entry, keys, size=10 * order.size)
     near = np.zeros((form.columns, 2), np.int32)
     far = np.zeros(2 << order.size.bit_length(), np.int32)
     leader, ratio = np.full(form.rows, -1, np.int32), np.empty(form.rows)
@@ -72,7 +72,7 @@ class ParallelRows:
             shared=self._shared,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         rows, kept, box = self._limits(form)
         y, kept_y = share_out(self._ranges, NO_OFFSET, rows, kept, point.y)
         put(kept_y, self.rows, y)

@@ -37,8 +37,11 @@ SMOOTH: tuple[Finder, ...] = (
     *TIDY,
     empty_shared_rows.find,
 )
-#: What follows for the gradient method alone. Newton steps are better off with the lifted rows.
-FOR_GRADIENT: tuple[Finder, ...] = (piecewise.find, squares.find)
+
+
+def for_dual_methods(least_entries: int, most_columns: int) -> tuple[Finder, ...]:
+    """List what follows `SMOOTH`. The interior-point method is better off with the lifted rows."""
+    return piecewise.find, lambda form: squares.find(form, least_entries, most_columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +92,10 @@ class Presolved:
         """Keep what `head` leaves out."""
         return Presolved(self.forms[reductions:], self.reductions[reductions:])
 
-    def restore(self, point: Point) -> Point:
+    def postsolve(self, point: Point) -> Point:
         """Carry a point of the reduced form back to the original one."""
         for reduction, form in zip(self.reductions[::-1], self.forms[-2::-1], strict=True):
-            point = reduction.restore(form, point)
+            point = reduction.postsolve(form, point)
         return point
 
     def origins(self) -> "Origins":

@@ -24,5 +24,5 @@ class Reduction(Protocol):
         Every call returns the very same matrix objects.
         """
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         """Carry a point of the reduced form back to `form`, multipliers included."""

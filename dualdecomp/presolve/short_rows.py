@@ -7,7 +7,7 @@ from dualdecomp.linalg.sparse import pick, put, row_lengths, submatrix
 from dualdecomp.presolve.intervals import NO_OFFSET, Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import removable_rows, shared_among
 from dualdecomp.runtime.arrays import Index, Mask, everything, where
-from dualdecomp.runtime.threads import run_beside, run_slices
+from dualdecomp.runtime.threads import run_slices, run_tasks
 
 
 def find(form: Form) -> "ShortRows | None":
@@ -28,7 +28,7 @@ class ShortRows:
             self.columns, self.rows = everything(form.columns), where(~short)
             self._G = submatrix(form.G, self.rows)
 
-        self._bounds, _ = run_beside(form.G.nnz, lambda: _bounds(form.G, short), keep_others)
+        self._bounds, _ = run_tasks(form.G.nnz, lambda: _bounds(form.G, short), keep_others)
         self.count = form.rows - self.rows.size
         self._shared = shared_among(form, self.rows)
 
@@ -43,7 +43,7 @@ class ShortRows:
             shared=self._shared,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         y, z = share_out(self._bounds, NO_OFFSET, *_limits(form), point.z)
         put(point.y, self.rows, y)
         return Point(point.x, y, z)

@@ -2,7 +2,7 @@
 
 Each misfit t is a free column with a square for its cost, and one equality defines it. Putting
 t = Lx + shift into the cost leaves blocks with a curvature of their own, and about as many entries.
-That squares their condition number, so Newton steps keep the rows.
+That squares their condition number, so Interior-point steps keep the rows.
 """
 
 import numpy as np
@@ -21,23 +21,21 @@ from dualdecomp.presolve.selection import is_free, removable_rows, restricted, s
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
 from dualdecomp.runtime.compiled import vector_kernel
 
-_LEAST_ENTRIES = 10_000  # with fewer, Newton steps take only milliseconds
-_MOST_COLUMNS = 200  # in a block; coordinate descent is too slow on a wider one
 
-
-def find(form: Form) -> "Squares | None":
-    if form.G.nnz < _LEAST_ENTRIES:
+def find(form: Form, least_entries: int, most_columns: int) -> "Squares | None":
+    """Take the squares if they have enough entries, in blocks of up to `most_columns`."""
+    if form.G.nnz < least_entries:
         return None
     # A few such squares in a mesh of other rows would only spoil its diagonal cost.
-    enough = max(_LEAST_ENTRIES, form.G.nnz / 2)
+    enough = max(least_entries, form.G.nnz / 2)
     is_misfit = (row_lengths(form.H) == 1) & is_free(form.lower, form.upper)
     if form.terms is not None:
         is_misfit &= form.terms.kind == 0
-    if np.count_nonzero(is_misfit) * _MOST_COLUMNS < enough:
+    if np.count_nonzero(is_misfit) * most_columns < enough:
         return None
     length, curved = row_lengths(form.G) - 1, form.H.diagonal() > 0
     is_equality = (form.row_lower == form.row_upper) & removable_rows(form)
-    rows = where(is_equality & (length > 1) & (length <= _MOST_COLUMNS))
+    rows = where(is_equality & (length > 1) & (length <= most_columns))
     misfits = where(is_misfit & curved & (column_lengths(form.G) == 1))
     defining = submatrix(form.G, rows, misfits)
     has_one = row_lengths(defining) == 1
@@ -46,19 +44,19 @@ def find(form: Form) -> "Squares | None":
         return None
     t, pivot = misfits[defining.indices[entry]], defining.data[entry]
     others = where(positions(t, form.columns) < 0)
-    chosen = _in_dense_blocks(submatrix(form.G, rows, others), curved[others])
+    chosen = _in_dense_blocks(submatrix(form.G, rows, others), curved[others], most_columns)
     if length[rows[chosen]].sum() < enough:
         return None
     return Squares(form, rows[chosen], t[chosen], pivot[chosen])
 
 
-def _in_dense_blocks(A: csr_array, curved: Mask) -> Mask:
+def _in_dense_blocks(A: csr_array, curved: Mask, most_columns: int) -> Mask:
     """Mark the rows of blocks that are about half full, and tall enough to curve every column."""
     column_block, row_block = _blocks(A)
     width, flat = np.bincount(column_block), np.bincount(column_block, ~curved)
     height, entries = (np.bincount(row_block, w, width.size) for w in (None, row_lengths(A)))
     is_dense = width * np.maximum(width, height) <= 2.2 * entries
-    return np.asarray(is_dense & (flat <= height) & (width <= _MOST_COLUMNS))[row_block]
+    return np.asarray(is_dense & (flat <= height) & (width <= most_columns))[row_block]
 
 
 def _blocks(A: csr_array) -> tuple[Index, Index]:
@@ -106,7 +104,7 @@ class Squares:
             shared=self._shared,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
         y = spread(point.y, self.rows, form.rows)
         x[self._t] = misfit = self._shift - self._A @ point.x / self._pivot
@@ -122,7 +120,7 @@ def _gram(A: csr_array, scale: Vector) -> csr_array:
     indptr = np.append(0, width.cumsum())
     indices = order[np.arange(indptr[-1]) + (start[block] - indptr[:-1]).repeat(width)]
     place, data = positions(order, order.size) - start[block], np.zeros(indptr[-1])
-    _add_outer_products(unsigned(A), scale, place, indptr, np.empty(_MOST_COLUMNS), data)
+    _add_outer_products(unsigned(A), scale, place, indptr, np.empty(width.max()), data)
     return csr_array((data, indices, indptr), (order.size,) * 2)
 
 

@@ -21,7 +21,7 @@ from dualdecomp.linalg.sparse import (
 from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
 from dualdecomp.presolve.selection import removable_rows, shared_among, spread, without_rounding
 from dualdecomp.runtime.arrays import Index, Vector, canonical, dot, unsigned, where
-from dualdecomp.runtime.threads import run_beside
+from dualdecomp.runtime.threads import run_tasks
 from dualdecomp.runtime.vectors import copied, entrywise
 
 
@@ -50,7 +50,7 @@ class Substitution:
     def __init__(self, form: Form, equalities: Index, t_entry: Index, x_entry: Index) -> None:
         G, t = form.G, pick(form.G.indices, t_entry)
         self._equalities, self._pivot, self.count = equalities, pick(G.data, t_entry), t.size
-        self.columns, self.rows = run_beside(
+        self.columns, self.rows = run_tasks(
             form.columns,
             lambda: where(positions(t, form.columns) < 0),
             lambda: where(positions(equalities, form.rows) < 0),
@@ -59,10 +59,10 @@ class Substitution:
         self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
         target = pick(self._place, pick(G.indices, x_entry))
         self._t = Multiples(t, target, -pick(G.data, x_entry) / self._pivot)
-        run_beside(
+        run_tasks(
             t.size, lambda: self._place.put(t, target), lambda: put(self._t.ratio, t, self._slope)
         )
-        self._G, self._H = run_beside(
+        self._G, self._H = run_tasks(
             G.nnz,
             lambda: submatrix(G, self.rows, self.columns),
             lambda: self._substitute_in(form.H),
@@ -75,7 +75,7 @@ class Substitution:
         if (limit != pick(form.row_lower, self._equalities)).any():
             return None
         self._shift = limit / self._pivot
-        box, (q, constant) = run_beside(
+        box, (q, constant) = run_tasks(
             form.columns,
             lambda: intersect(self._t, self._shift, *self._boxes(form)),
             lambda: self._shifted_cost(form),
@@ -93,7 +93,7 @@ class Substitution:
             shared=self._shared,
         )
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         t = self._t.source
         x = entrywise(np.multiply, self._slope, pick(point.x, self._place))
         put(entrywise(np.add, pick(x, t), self._shift), t, x)

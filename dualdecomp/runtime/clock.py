@@ -4,8 +4,7 @@ import gc
 import os
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import ContextDecorator, contextmanager
+from contextlib import ContextDecorator
 
 from dualdecomp.runtime.arrays import Vector
 
@@ -51,17 +50,26 @@ if hasattr(os, "register_at_fork"):
 class OutOfTime(Exception):
     """Set-up gives up, with an m for which H - diag(m) is semidefinite, to certify a point by."""
 
-    def __init__(self, curvature: Vector) -> None:
-        self.curvature = curvature
+    def __init__(self, convexity: Vector) -> None:
+        self.convexity = convexity
+
+
+class _Stopwatch:
+    seconds = 0.0
+
+    def __enter__(self) -> None:
+        self.seconds -= time.perf_counter()
+
+    def __exit__(self, *error: object) -> None:
+        self.seconds += time.perf_counter()
 
 
 class Clock:
     def __init__(self, limit: float | None, started: float | None = None) -> None:
-        self._limit = float("inf") if limit is None else limit
+        self.limit = float("inf") if limit is None else limit
         self._started = time.perf_counter() if started is None else started
-        self._compiled = COMPILING.seconds
-        self._first_left = self.left
-        self._phases = {"iterations": 0.0, "certificate": 0.0}
+        self._compiled, self._before = COMPILING.seconds, self.elapsed
+        self.iterating, self.certifying = _Stopwatch(), _Stopwatch()
 
     @property
     def elapsed(self) -> float:
@@ -69,21 +77,14 @@ class Clock:
 
     @property
     def left(self) -> float:
-        return self._limit - self.elapsed + COMPILING.seconds - self._compiled
+        return self.limit - self.elapsed + COMPILING.seconds - self._compiled
 
     def slowness(self, size: int) -> float:
         """Tell by how much the set-up so far was slower than the estimates assume, from 1 to 6."""
-        spent = self._first_left - self.left if self._limit < float("inf") else 0.0
+        spent = self.limit - self.left - self._before if self.limit < float("inf") else 0.0
         return min(max(spent / (1.5e-8 * size + 0.05), 1.0), 6.0)
-
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._phases[name] += time.perf_counter() - start
 
     def seconds(self) -> dict[str, float]:
         """Return the time by phase; what belongs to no other is set-up."""
-        return {"setup": self.elapsed - sum(self._phases.values()), **self._phases}
+        phases = {"iterations": self.iterating.seconds, "certificate": self.certifying.seconds}
+        return {"setup": self.elapsed - sum(phases.values()), **phases}

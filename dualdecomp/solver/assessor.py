@@ -9,7 +9,8 @@ from dualdecomp.certificate.certifier import Assessment
 from dualdecomp.certificate.diagnosis import Diagnosis
 from dualdecomp.form import Point
 from dualdecomp.form.declared import Declared
-from dualdecomp.methods.paper.functions import FunctionDual, Sample
+from dualdecomp.methods.paper.dual import Sample
+from dualdecomp.methods.paper.functions import FunctionDual
 from dualdecomp.result import Certificate, Status
 from dualdecomp.runtime.arrays import EPSILON, Vector, dot
 
@@ -29,17 +30,17 @@ class Assessor:
         # A size that vanishes at the optimum gets a floor from how far the cost pulls each column.
         start, form = dual.sample(dual.u), dual.form
         pulled = np.clip(
-            start.u - start.cost_slope / dual.smoothness(dual.lam), form.lower, form.upper
+            start.u - start.cost_gradient / dual.smoothness(dual.lam), form.lower, form.upper
         )
         length = abs(pulled - start.u)
         self._length = np.where(length > 0, length, length.mean())
-        self._cost_floor = min(0.01 * float((dual.curvature * self._length**2).min()), 0.03)
+        self._cost_floor = min(0.01 * float((dual.convexity * self._length**2).min()), 0.03)
 
     def assess(self, point: Point, dual_point: Point | None = None) -> Assessment:
-        dual, priced = self._dual, dual_point or point
-        lam = dual.multipliers(priced.y)
-        self._bound = max(self._bound, dual.lower_bound(priced.x, lam))
-        residual = self._dual_residual(dual.sample(priced.x), lam, priced.z)
+        dual, dualised = self._dual, dual_point or point
+        lam = dual.multipliers(dualised.y)
+        self._bound = max(self._bound, dual.lower_bound(dualised.x, lam))
+        residual = self._dual_residual(dual.sample(dualised.x), lam, dualised.z)
         at = self._blend(dual.sample(point.x)) if self._interior else dual.sample(point.x)
         excess, rounding = dual.excess(at), dual.rounding(at, 0 * lam)
         certificate = Certificate(
@@ -52,7 +53,7 @@ class Assessor:
         error = max(residual, self._primal_error(at, lam))
         if self._interior and (excess[self.inequality] > 0).any() and self._interior() is not None:
             error = math.inf
-        return Assessment(priced._replace(x=at.u), at.cost, certificate, error)
+        return Assessment(dualised._replace(x=at.u), at.cost, certificate, error)
 
     def row_sizes(self, at: Sample) -> Vector:
         """Return the size of each row's own terms."""
@@ -66,15 +67,15 @@ class Assessor:
         violation, noise = abs(dual.project(at.h)), 4 * dual.rounding(at, lam)
         rows = violation / np.maximum(self.row_sizes(at), violation + 1e-300)
         gap = max(at.cost - self._bound - noise, 0.0) + dot(abs(lam), violation)
-        variation = dot(abs(at.u), abs(at.cost_slope) + dual.curvature * abs(at.u))
+        variation = dot(abs(at.u), abs(at.cost_gradient) + dual.convexity * abs(at.u))
         stake = max(min(abs(at.cost), 10 * variation), self._cost_floor, 1e5 * noise, 1e-300)
         return max(gap / stake, float(rows.max(initial=0)))
 
     def _dual_residual(self, at: Sample, lam: Vector, z: Vector) -> float:
         """Compare in the norm of the inner test, since a function hides its gradient's terms."""
-        m, pull = self._dual.curvature, self._dual.row_slope(at, lam)
-        residual = at.cost_slope + pull + z
-        size = abs(at.cost_slope) + abs(pull) + m * np.maximum(abs(at.u), 0.1 * self._length)
+        m, pull = self._dual.convexity, self._dual.row_gradient(at, lam)
+        residual = at.cost_gradient + pull + z
+        size = abs(at.cost_gradient) + abs(pull) + m * np.maximum(abs(at.u), 0.1 * self._length)
         return math.sqrt(dot(residual, residual / m) / max(dot(size, size / m), 1e-300))
 
     def _blend(self, at: Sample) -> Sample:
@@ -103,17 +104,19 @@ class Assessor:
             return None
         lam = lam / abs(lam).max()
         lam[abs(lam) < 1e-9] = 0
-        slope = dual.row_slope(at, lam)
-        move = np.where(slope > 0, form.lower - at.u, np.where(slope < 0, form.upper - at.u, 0))
+        gradient = dual.row_gradient(at, lam)
+        move = np.where(
+            gradient > 0, form.lower - at.u, np.where(gradient < 0, form.upper - at.u, 0)
+        )
         if not np.isfinite(move).all():
             return None
         size = dual.row_sizes(at, abs(at.u) + abs(move)) + abs(at.h) + abs(dual.offsets)
-        if dot(lam, at.h) + dot(slope, move) <= 1e-9 * dot(abs(lam), size):
+        if dot(lam, at.h) + dot(gradient, move) <= 1e-9 * dot(abs(lam), size):
             return None
         y = dual.point(at.u, lam).y
         conflict = np.argsort(-abs(y), kind="stable")[: np.count_nonzero(y)]
         return Diagnosis(
-            Status.INFEASIBLE, y, -slope, tuple(conflict.tolist()), None, self.assumptions
+            Status.INFEASIBLE, y, -gradient, tuple(conflict.tolist()), None, self.assumptions
         )
 
 

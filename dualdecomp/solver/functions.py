@@ -1,4 +1,4 @@
-"""Solve a form together with the user's functions. There is no presolve: every row is priced."""
+"""Solve a form together with the user's functions. There is no presolve: every row is dualised."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,22 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
 from dualdecomp.form import Form, Point
 from dualdecomp.form.declared import Declared
 from dualdecomp.form.labels import Labels
 from dualdecomp.methods.method import Method
 from dualdecomp.methods.paper.functions import FunctionDual
-from dualdecomp.methods.paper.method import StatedMethod
+from dualdecomp.methods.paper.method import PaperMethod
 from dualdecomp.methods.paper.restarted import Restarted
 from dualdecomp.options import Options
-from dualdecomp.result import Interrupted, Result, Status, Structure
-from dualdecomp.runtime.arrays import Index, Vector
+from dualdecomp.result import Result, Status
+from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.clock import Clock
-from dualdecomp.solver import Memory
 from dualdecomp.solver.assessor import Assessor
+from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Driver, Stage
+from dualdecomp.solver.memory import Memory
+from dualdecomp.solver.summary import all_dualised
 
 _INTERIOR_STEPS = 2000
 
@@ -34,16 +36,17 @@ def solve_functions(
     memory: Memory,
     started: float,
 ) -> Result:
-    clock = Clock(options.time_limit, started)
+    budget = Budget(options, started)
     stopped = memory.stopped_method(form, options)
-    if isinstance(stopped, Restarted | StatedMethod) and isinstance(stopped.dual, FunctionDual):
+    if isinstance(stopped, Restarted | PaperMethod) and isinstance(stopped.dual, FunctionDual):
         dual = stopped.dual
     else:
-        curvature = prove_curvature(form.H, labels)
-        dual = FunctionDual(form, functions, curvature, labels, options.blocks)
-    interior = functools.cache(lambda: find_interior(dual, options.tol, clock))
-    driver, stage = _prepare(dual, options, clock, interior if options.feasible else None, stopped)
-    return memory.run(driver, [stage], form, options)
+        convexity = prove_convexity(form.H, labels)
+        dual = FunctionDual(form, functions, convexity, labels, options.blocks)
+    interior = functools.cache(lambda: find_interior(dual, options.tol, budget))
+    driver, stage = _prepare(dual, budget, interior if options.feasible else None, stopped)
+    structure = all_dualised(dual.column_block, form.rows + dual.limits.size)
+    return memory.solve(driver, [stage], structure, form, options)
 
 
 def find_interior(dual: FunctionDual, tol: float, clock: Clock) -> Vector | None:
@@ -56,36 +59,21 @@ def find_interior(dual: FunctionDual, tol: float, clock: Clock) -> Vector | None
     for share in (1e-1, 1e-2, 1e-4, 1e-6):
         limit = None if clock.left == np.inf else max(clock.left, 0.0)
         options = Options(tol=min(tol, share / 10), max_iters=_INTERIOR_STEPS, time_limit=limit)
-        driver, stage = _prepare(dual.tightened(share * room), options, Clock(limit))
-        try:
-            result = driver.run([stage])
-        except Interrupted:
-            raise KeyboardInterrupt from None  # its result is that of another problem
-        settled = assessor.inequality.all() or result.status is Status.OPTIMAL
-        if settled and (start.slack(result.x)[assessor.inequality] > 0).all():
-            return result.x
+        driver, stage = _prepare(dual.tightened(share * room), Budget(options))
+        is_settled = driver.run([stage]) is Status.OPTIMAL or assessor.inequality.all()
+        assert driver.best is not None
+        if is_settled and (start.slack(x := driver.best.point.x)[assessor.inequality] > 0).all():
+            return x
     return None
-
-
-def all_priced(column_block: Index, rows: int) -> Structure:
-    """Describe a problem that is solved as given, with a price on every row."""
-    return Structure(
-        blocks=int(column_block.max(initial=-1)) + 1,
-        column_block=column_block,
-        row_block=np.full(rows, -1, np.int32),
-        coupling_rows=np.arange(rows, dtype=np.int32),
-        presolve={},
-    )
 
 
 def _prepare(
     dual: FunctionDual,
-    options: Options,
-    clock: Clock,
+    budget: Budget,
     interior: Callable[[], Vector | None] | None = None,
     method: Method | None = None,
 ) -> tuple[Driver, Stage]:
-    assessor, proof = Assessor(dual, interior), None
+    assessor, options, proof = Assessor(dual, interior), budget.options, None
 
     def explain(point: Point, thorough: bool = False) -> Diagnosis | None:
         nonlocal proof  # the driver asks about another point than the one that gave it
@@ -97,10 +85,8 @@ def _prepare(
 
     is_auto = options.algorithm == "auto"
     if method is None:
-        method = Restarted(dual, refutes) if is_auto else StatedMethod(dual, options, refutes)
-    structure = all_priced(dual.column_block, dual.form.rows + dual.limits.size)
-    driver = Driver(options, clock, structure, assessor.assess, explain)
-    return driver, Stage(method, lambda point: point, 0.5 if is_auto else 1.0)
+        method = Restarted(dual, refutes) if is_auto else PaperMethod(dual, options, refutes)
+    return Driver(assessor.assess, budget, explain), Stage(method, depth=0.5 if is_auto else 1.0)
 
 
 def _linear_conflict(dual: FunctionDual, point: Point) -> Diagnosis | None:

@@ -1,34 +1,34 @@
 """All that is worked out from a model's matrices, and that a re-solve can therefore keep."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dualdecomp.blocks.layout import Layout
-from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form
 from dualdecomp.form.checks import check_matrices
 from dualdecomp.form.labels import Labels
 from dualdecomp.linalg.sparse import pick
-from dualdecomp.presolve.pipeline import FOR_GRADIENT, SMOOTH, Finder, Origins, Presolved
+from dualdecomp.methods.dual.proximal import linear_columns
+from dualdecomp.presolve.pipeline import SMOOTH, Finder, Origins, Presolved, for_dual_methods
 from dualdecomp.result import Structure
 from dualdecomp.runtime.arrays import Index, Mask
 from dualdecomp.runtime.clock import Clock, OutOfTime
 from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import run_beside
+from dualdecomp.runtime.threads import run_tasks
+from dualdecomp.solver.policy import DEFAULT, Opening, Policy
 from dualdecomp.solver.summary import summarise
-from dualdecomp.structure.split import Split, find_split
+from dualdecomp.structure.decomposition import Decomposition
+from dualdecomp.structure.split import LINKING, find_split
 
 if TYPE_CHECKING:
-    from dualdecomp.methods.ipm import Newton  # type: ignore[import-not-found, unused-ignore]
-
-
-_WORTH_CUTTING_SHORT = 3_000_000  # a smaller form is set up and certified within half a second
-_QUICKLY_SET_UP = 10_000_000  # Ctrl-C must wait for a helper's step, so a larger form has none
+    from dualdecomp.methods.dual.preconditioned import Preconditioned
+    from dualdecomp.methods.ipm.method import InteriorPoint
 
 
 class Plan:
@@ -38,34 +38,28 @@ class Plan:
         labels: Labels,
         blocks: Index | None,
         clock: Clock | None = None,
-        look_ahead: Callable[["Plan"], object] | None = None,
+        policy: Policy = DEFAULT,
     ) -> None:
-        """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it.
-
-        While a cost is proved convex, a spare thread may call `look_ahead` on the plan so far.
-        """
+        """Work out the plan, or raise `OutOfTime` once the `clock` leaves no time to use it."""
         check_matrices(form, labels)
-        self.form, self.blocks = form, blocks
-        self._last_newton: Newton | None = None
+        self.form, self.blocks, self.policy = form, blocks, policy
+        self.last_ipm: InteriorPoint | None = None
         self.presolved: Presolved
         has_time = clock is None or clock.left > 1e-6 * form.size
-        is_alone = form.ranks.size == 1
-        if is_alone and has_time and form.columns < form.H.nnz and form.size < _QUICKLY_SET_UP:
-            self._set_up_beside_proof(labels, clock, look_ahead)
+        is_alone, needs_proof = form.ranks.size == 1, form.columns < form.H.nnz
+        if is_alone and has_time and needs_proof and form.size < policy.max_set_up_aside:
+            self._set_up_beside_proof(labels, clock)
             return
-        self.curvature = prove_curvature(form.H, labels, clock if is_alone else None)
+        self.convexity = prove_convexity(form.H, labels, clock if is_alone else None)
         self._presolve(clock)
 
-    def _set_up_beside_proof(
-        self, labels: Labels, clock: Clock | None, look_ahead: Callable[["Plan"], object] | None
-    ) -> None:
-        """The proof stays on the calling thread, where Ctrl-C can stop it."""
-        steps: list[Callable[[], object]] = [lambda: self._presolve(None), lambda: self.split]
-        steps += [partial(look_ahead, self)] if look_ahead else []
+    def _set_up_beside_proof(self, labels: Labels, clock: Clock | None) -> None:
+        """The proof of convexity stays on the calling thread, where Ctrl-C can stop it."""
+        steps: list[Callable[[], object]] = [lambda: self._presolve(None), lambda: self.opening]
 
         def prove() -> None:
             try:
-                self.curvature = prove_curvature(self.form.H, labels, clock)
+                self.convexity = prove_convexity(self.form.H, labels, clock)
             except BaseException:
                 steps.clear()
                 raise
@@ -75,28 +69,45 @@ class Plan:
             for step in steps:
                 step()
 
-        run_beside(self.form.size, prove, set_up)
+        run_tasks(self.form.size, prove, set_up)
 
     def _presolve(self, clock: Clock | None) -> None:
         smooth = Presolved.start(self.form).apply(self._timed(SMOOTH, clock))
         self._smooth_steps = len(smooth.reductions)
-        self.presolved = smooth.apply(self._timed(FOR_GRADIENT, clock))
+        further = for_dual_methods(self.policy.min_square_entries, self.policy.max_square_columns)
+        self.presolved = smooth.apply(self._timed(further, clock))
 
     def _timed(self, finders: Iterable[Finder], clock: Clock | None) -> Iterator[Finder]:
         size = self.form.size
         for find in finders:
-            is_long = size > _WORTH_CUTTING_SHORT and self.form.ranks.size == 1
+            is_long = size > self.policy.min_interruptible and self.form.ranks.size == 1
             if clock and is_long and clock.left < 4e-8 * size:  # the rest of set-up, and one step
-                raise OutOfTime(self.curvature)
+                raise OutOfTime(self.convexity)
             yield find
 
     @lazy
-    def split(self) -> Split:
+    def split(self) -> Decomposition:
+        """The blocks and the linking rows of the presolved form. Every method reads these."""
         return find_split(self.presolved.form, self.given)
 
     @lazy
+    def decomposition(self) -> Decomposition:
+        """The split with a solver for each block, which only the dual methods need."""
+        return self.policy.decompose(self.presolved.form, self.split)
+
+    @lazy
+    def opening(self) -> Opening:
+        def ipm_work() -> float:
+            fits = self.ipm.bytes < self.policy.memory()
+            return self.policy.ipm_steps * self.ipm.work_per_step if fits else np.inf
+
+        form, has_linear = self.presolved.form, self.form.ranks.any(self.linear.any())
+        given = self.entries, has_linear, lambda: self.decomposition, ipm_work
+        return self.policy.opening(form, *given)
+
+    @lazy
     def matrices(self) -> Matrices:
-        matrices = Matrices(self.form, self.curvature)
+        matrices = Matrices(self.form, self.convexity)
         _ = matrices.auxiliary  # every certificate needs it, and during set-up a thread is to spare
         return matrices
 
@@ -112,8 +123,21 @@ class Plan:
         return pick(np.append(self.blocks, np.int32(-1)), self.origins.columns)
 
     @lazy
-    def structure(self) -> Structure:
+    def detected(self) -> Structure:
         return summarise(self.presolved, self.origins, self.split)
+
+    @lazy
+    def structure(self) -> Structure:
+        """The split, with the rows that the opening method dualises."""
+        if self.opening is Opening.INTERIOR_POINT:
+            return self.detected
+        rows = self.origins.rows
+        return self.dualising(
+            rows if self.opens_preconditioned else rows[self.decomposition.dualised]
+        )
+
+    def dualising(self, rows: Index) -> Structure:
+        return replace(self.detected, dualised_rows=rows[rows >= 0])
 
     @property
     def smooth(self) -> Presolved:
@@ -122,12 +146,38 @@ class Plan:
 
     @lazy
     def layout(self) -> Layout:
-        return Layout(self.presolved.form, self.split)
+        return Layout(self.presolved.form, self.decomposition, self.policy.max_lbfgs_rows)
 
     @lazy
-    def uncurved(self) -> Mask:
-        """Marks the presolved columns that have no curvature from H."""
-        return np.asarray(self.presolved.form.H.diagonal() <= 0)
+    def linear(self) -> Mask:
+        return linear_columns(self.presolved.form)
+
+    @lazy
+    def may_precondition(self) -> bool:
+        """Whether it looks like a network: strongly convex, with many equalities to dualise."""
+        form, dualised = self.presolved.form, self.decomposition.dualised
+        if (
+            form.ranks.size > 1
+            or form.terms
+            or self.linear.any()
+            or self.entries < self.policy.small / 10
+        ):
+            return False
+        equalities = int(np.count_nonzero((form.row_lower == form.row_upper)[dualised]))
+        return 2 * equalities > form.rows and not self.policy.suits_lbfgs(form, self.decomposition)
+
+    @lazy
+    def opens_preconditioned(self) -> bool:
+        """Where H links columns, IDFG has no compiled steps that would be worth trying first."""
+        form = self.presolved.form
+        return self.may_precondition and form.H.nnz > form.columns and bool(self.preconditioned)
+
+    @lazy
+    def preconditioned(self) -> "Preconditioned | None":
+        from dualdecomp.methods.dual.preconditioned import Preconditioned, row_groups
+
+        form = self.presolved.form
+        return Preconditioned.of(form.H, form.G, row_groups(form), np.zeros(form.columns, np.bool_))
 
     @lazy
     def entries(self) -> float:
@@ -136,16 +186,20 @@ class Plan:
         return form.ranks.max(float(form.G.nnz + form.H.nnz + form.columns))
 
     @lazy
-    def newton(self) -> "Newton":
-        """Newton steps on the current vectors, not yet begun."""
-        from dualdecomp.methods.ipm import Newton  # many solves never need its imports
+    def ipm(self) -> "InteriorPoint":
+        """The interior-point method on the current vectors, not yet begun."""
+        from dualdecomp.methods.ipm.method import InteriorPoint  # many solves never need it
 
-        form, last = self.smooth.form, self._last_newton
+        form, last = self.smooth.form, self.last_ipm
         if form.ranks.any(last is None) or last is None:
-            self._last_newton = Newton(form)
+            self.last_ipm = InteriorPoint(form, self._smooth_linking_rows)
         else:
-            self._last_newton = last.renewed(form)
-        return self._last_newton
+            self.last_ipm = last.renewed(form)
+        return self.last_ipm
+
+    def _smooth_linking_rows(self) -> Index:
+        rows = self.presolved.tail(self._smooth_steps).origins().rows
+        return rows.compress((self.split.row_block == LINKING) & (self.split.blocks > 1))
 
     def renew(self, form: Form, blocks: Index | None) -> bool:
         """Take a form that differs in its vectors alone, or return False and be of no more use."""
@@ -162,7 +216,11 @@ class Plan:
         if (presolved := self.presolved.renewed(form)) is None:
             return False
         self.form, self.presolved = form, presolved
-        vars(self).pop("newton", None)
+        vars(self).pop("ipm", None)
+        if presolved.form.terms is not None and not _same(
+            vars(self).pop("linear", None), self.linear
+        ):
+            vars(self).pop("opening", None)  # a term has gained or lost its box
         return True
 
 

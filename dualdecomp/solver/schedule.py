@@ -1,172 +1,168 @@
-"""Choose the methods and when each gives way. Work is counted, in about nanoseconds, not timed."""
+"""The stages of a solve: which method runs when, and when each gives way."""
 
+import math
 from collections.abc import Iterator
-from enum import Enum, auto
 
 import numpy as np
 
-from dualdecomp.certificate.curvature import prove_curvature
+from dualdecomp.certificate.convexity import prove_convexity
+from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.form import Point
 from dualdecomp.form.labels import Labels, SelectedLabels
-from dualdecomp.methods.dual.method import Gradient, has_few_prices
-from dualdecomp.methods.dual.proximal import flat_columns, is_smooth
+from dualdecomp.methods.dual.accelerated import Accelerated
+from dualdecomp.methods.dual.block_dual import BlockDual
+from dualdecomp.methods.dual.compiled_steps import CompiledSteps
+from dualdecomp.methods.dual.dual import DualMethod
+from dualdecomp.methods.dual.lbfgs import Lbfgs
+from dualdecomp.methods.dual.method import DualAscent
+from dualdecomp.methods.dual.tiled_steps import TiledSteps
 from dualdecomp.methods.method import Method
-from dualdecomp.options import Options
-from dualdecomp.runtime.clock import Clock
-from dualdecomp.runtime.machine import usable_memory
-from dualdecomp.runtime.threads import current_threads
+from dualdecomp.presolve import epigraph_limits
+from dualdecomp.presolve.pipeline import Presolved
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.grain import CALL
+from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Stage
 from dualdecomp.solver.plan import Plan
+from dualdecomp.solver.policy import Opening
 
-_NEWTON_STEPS = 20  # in a usual solve
-_GRADIENT_STEPS = 300  # in a usual solve of one large block
-_SMALL = 20_000  # entries; up to here a Newton solve takes a few milliseconds
-_LONG_STEP = 1e8
-_ROUGH = 0.02  # prices this good tell which blocks of an LP are still in doubt
-
-
-class Opening(Enum):
-    """How a solve begins. Newton steps follow whatever does not end it."""
-
-    GRADIENT = auto()
-    ROUGH_PRICES = auto()
-    NEWTON = auto()
-
-
-def opening(plan: Plan) -> Opening:
-    form, ranks = plan.presolved.form, plan.form.ranks
-    if form.cones.rows:
-        return Opening.NEWTON
-    is_large = plan.entries > _SMALL
-    if not ranks.any(flat_columns(form, plan.uncurved).any()):
-        return Opening.NEWTON if is_large and _is_one_cheap_block(plan) else Opening.GRADIENT
-    # A series of proximal problems pays only if each is solved in a few passes.
-    if not (is_large and has_few_prices(form, plan.layout)):
-        return Opening.NEWTON
-    if ranks.any(form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())):
-        return Opening.GRADIENT
-    # With no curvature at all, the prices' last digits take thousands of passes.
-    has_chains = ranks.any(plan.layout.chain_shape is not None)
-    return Opening.ROUGH_PRICES if _has_many_blocks(plan) and not has_chains else Opening.NEWTON
-
-
-def _has_many_blocks(plan: Plan) -> bool:
-    """Tell whether the blocks so outnumber the prices that most can lie on a corner."""
-    ranks = plan.form.ranks
-    return ranks.sum(float(plan.split.blocks)) > 20 * ranks.max(plan.layout.priced.size + 20.0)
+_PATIENCE = 1000  # steps among neighbours; after these, the error must halve as the work doubles
 
 
 def stages(
-    plan: Plan,
-    options: Options,
-    labels: Labels,
-    start: Point | None,
-    clock: Clock,
-    stopped: Method | None = None,
+    plan: Plan, budget: Budget, start: Point | None = None, stopped: Method | None = None
 ) -> Iterator[Stage]:
     """Yield what to run next, from `start` in the presolved form or with a `stopped` method."""
-    if options.algorithm != "auto":
-        yield _stated(plan, options, labels, stopped)
-        return
-    form, threads = plan.presolved.form, current_threads()
-    first, gradient, stage = opening(plan), None, None
-    if isinstance(stopped, Gradient):
-        gradient = stopped
-    elif stopped:
-        from dualdecomp.methods.ipm import Newton
-
-        yield Stage(stopped, plan.smooth.restore, 0.01, _wrap_up(plan))
-        if isinstance(stopped, Newton):
+    form, policy, opening = plan.presolved.form, plan.policy, plan.opening
+    dual = stopped if isinstance(stopped, DualAscent) else None
+    if stopped and not dual:
+        is_lifted = stopped.name == "newton"
+        postsolve = (plan.smooth if is_lifted else plan.presolved).postsolve
+        yield Stage(stopped, postsolve, 0.01, _wrap_up(plan))
+        if stopped is plan.last_ipm:
             return
-        first = Opening.NEWTON
-    if first is not Opening.NEWTON:
-        gradient = gradient or _gradient(plan, start, threads)
-        # Learning what Newton steps would cost is not free, so first spend the least they could.
-        gradient.extend(_NEWTON_STEPS * (30.0 * plan.entries + 3e5))
-        is_warm = start is not None
-        stage = Stage(gradient, plan.presolved.restore, _depth(plan, is_warm), _wrap_up(plan))
-        if first is Opening.GRADIENT:
-            yield stage._replace(is_paced=not is_warm)
-        else:
-            gradient.allowance /= 4
-            yield stage._replace(hand_over_at=_ROUGH)
-        if gradient.is_proximal and gradient.error <= _ROUGH and _has_many_blocks(plan):
-            yield from _from_rough_prices(plan, gradient)
-    newton = plan.newton
-    if not form.ranks.all(newton.bytes < usable_memory() / form.ranks.on_machine):
-        yield _without_factorising(plan, newton.bytes, gradient or start, threads)
+        opening = Opening.INTERIOR_POINT
+    if opening is not Opening.INTERIOR_POINT:
+        if plan.opens_preconditioned:
+            yield from _preconditioned(plan, start or form.origin())
+        dual = dual or _dual_ascent(plan, start)
+        stage = Stage(dual, plan.presolved.postsolve, policy.depth(plan.entries, bool(start)))
+        stage = stage._replace(seconds_needed=_wrap_up(plan), pace=math.inf if start else 2.0)
+        yield from _dual_stages(plan, dual, stage)
+
+    ipm = plan.ipm
+    if not form.ranks.all(ipm.bytes < policy.memory() / form.ranks.on_machine):
+        yield _without_factorising(plan, dual, start)
         return
-    seconds = 1e-9 * newton.work_per_step + _wrap_up(plan)
-    # The first step factorises twice. Without time for it, the gradient method may still help.
-    is_long = options.time_limit is not None and newton.work_per_step > _LONG_STEP
-    if is_long and not form.cones.rows and form.ranks.any(clock.left < 2.5 * seconds):
-        yield _without_factorising(plan, newton.bytes, gradient or start, threads)
-    allowance = _NEWTON_STEPS * newton.work_per_step
-    if first is Opening.GRADIENT and gradient and stage and gradient.extend(allowance):
+    seconds = 1e-9 * ipm.work_per_step + _wrap_up(plan)
+    # The first step factorises twice. Without time for it, a dual method may still help.
+    is_long = budget.options.time_limit is not None and ipm.work_per_step > policy.long_step
+    if is_long and not form.cones.rows and form.ranks.any(budget.left < 2.5 * seconds):
+        yield _without_factorising(plan, dual, start)
+    if opening is Opening.DUAL and dual and dual.extend(policy.ipm_steps * ipm.work_per_step):
         yield stage
-    yield Stage(newton, plan.smooth.restore, 0.01, seconds)
+    yield Stage(ipm, plan.smooth.postsolve, 0.01, seconds)
 
 
-def _is_one_cheap_block(plan: Plan) -> bool:
-    """Tell whether the cost leaves no blocks to speak of, and Newton steps are the cheaper way."""
-    form = plan.presolved.form
-    if form.ranks.size > 1 or plan.split.blocks > 3 or form.H.nnz <= form.columns:
-        return False
-    if form.H.nnz == form.columns**2:  # sweeps over a full matrix are vectorised, and hard to beat
-        return False
-    gradient_step = 8.0 * form.H.nnz + 2.0 * form.G.nnz  # with some sweeps of coordinate descent
-    newton = plan.newton
-    cheaper = _NEWTON_STEPS * newton.work_per_step < _GRADIENT_STEPS * gradient_step
-    return cheaper and newton.bytes < usable_memory()
+def _dual_stages(plan: Plan, dual: DualAscent, stage: Stage) -> Iterator[Stage]:
+    """Learning what a factorisation would cost is not free, so first spend the least it could."""
+    policy, allowance = plan.policy, plan.policy.least_ipm_work(plan.entries)
+    if plan.opening is Opening.ROUGH_MULTIPLIERS:
+        dual.extend(allowance / 4)
+        yield stage._replace(hand_over_at=policy.rough)
+    elif plan.may_precondition and not plan.opens_preconditioned:
+        dual.extend(policy.preconditioner_work * plan.entries + policy.least_ipm_work(0))
+        dual.patience = 0.75
+        yield stage
+        yield from _preconditioned(plan, dual.point())
+    else:
+        dual.extend(allowance)
+        yield stage
+    is_rough = dual.is_proximal and dual.error <= policy.rough
+    if is_rough and policy.has_many_blocks(plan.presolved.form, plan.decomposition):
+        from dualdecomp.solver.working_set import WorkingSet
+
+        last = plan.presolved.tail(len(plan.smooth.reductions))
+        rough, dualised = last.postsolve(dual.point()), last.origins().rows[plan.layout.dualised]
+        if not (finish := WorkingSet(plan.smooth.form, rough, dualised, policy)).stalled:
+            yield Stage(finish, plan.smooth.postsolve, 0.01, _wrap_up(plan))
 
 
-def _from_rough_prices(plan: Plan, gradient: Gradient) -> Iterator[Stage]:
-    from dualdecomp.solver.working_set import WorkingSet
+def _preconditioned(plan: Plan, start: Point) -> Iterator[Stage]:
+    from dualdecomp.methods.dual.preconditioned import PreconditionedLbfgs
 
-    last = plan.presolved.tail(len(plan.smooth.reductions))
-    rough, priced = last.restore(gradient.point()), last.origins().rows[plan.layout.priced]
-    finish = WorkingSet(plan.smooth.form, rough, priced)
-    if not finish.stalled:
-        yield Stage(finish, plan.smooth.restore, 0.01, _wrap_up(plan))
+    if plan.preconditioned:
+        method = PreconditionedLbfgs(plan.preconditioned, plan.presolved.form, start)
+        method.allowance = 4 * plan.policy.least_ipm_work(plan.entries)
+        plan.opens_preconditioned = True  # for re-solves, unless this one has to go on
+        yield Stage(method, plan.presolved.postsolve, 0.02, _wrap_up(plan), pace=math.inf)
+    plan.opens_preconditioned = plan.may_precondition = False
 
 
-def _without_factorising(
-    plan: Plan, needed: int, begun: Gradient | Point | None, threads: int
-) -> Stage:
+def _without_factorising(plan: Plan, dual: DualAscent | None, start: Point | None) -> Stage:
     if plan.presolved.form.cones.rows:
         raise MemoryError(
-            f"This model's cones need a factorisation of about {needed / 2**30:.1f} GiB, which "
-            "does not fit. Make the model smaller, or use a machine with more memory."
+            f"This model's cones need a factorisation of about {plan.ipm.bytes / 2**30:.1f} GiB, "
+            "which does not fit. Make the model smaller, or use a machine with more memory."
         )
-    gradient = begun if isinstance(begun, Gradient) else _gradient(plan, begun, threads)
-    gradient.extend(np.inf)
-    return Stage(gradient, plan.presolved.restore, seconds_needed=_wrap_up(plan))
+    dual = dual or _dual_ascent(plan, start)
+    dual.extend(np.inf)
+    return Stage(dual, plan.presolved.postsolve, seconds_needed=_wrap_up(plan))
 
 
 def _wrap_up(plan: Plan) -> float:
-    """Estimate the seconds that restoring and certifying a point take."""
+    """Estimate the seconds that postsolve and the certificate take."""
     return 1e-8 * plan.form.size
 
 
-def _gradient(plan: Plan, start: Point | None, threads: int) -> Gradient:
+def _dual_ascent(plan: Plan, start: Point | None) -> DualAscent:
+    form, layout = plan.presolved.form, plan.layout
+    method: type[DualMethod] = Accelerated
+    if plan.policy.suits_lbfgs(form, plan.decomposition):
+        method = Lbfgs
+    elif form.ranks.size == 1 and layout.by_rows:
+        method = TiledSteps
+    elif (
+        form.ranks.size == 1 and layout.is_separable and layout.work < plan.policy.max_compiled_work
+    ):
+        method = CompiledSteps
+    return DualAscent(form, layout, plan.linear, start or form.origin(), method)
+
+
+def stages_among_neighbours(plan: Plan, start: Point) -> Iterator[Stage]:
+    """IDFG in rounds, within which only neighbours talk. No factorisation follows if it stalls."""
+
+    def in_rounds(dual: BlockDual, y: Vector) -> Accelerated:
+        return Accelerated(dual, y, plan.policy.rounds)
+
     form = plan.presolved.form
-    start = start or Point(np.zeros(form.columns), np.zeros(form.rows), np.zeros(form.columns))
-    return Gradient(form, plan.layout, flat_columns(form, plan.uncurved), start, threads)
+    dual = DualAscent(form, plan.layout, plan.linear, start, in_rounds)
+    dual.allowance = _PATIENCE * (form.ranks.max(plan.layout.work) + CALL)
+    stage, errors = Stage(dual, plan.presolved.postsolve), [np.inf, np.inf]
+    yield stage
+    while dual.error < errors[-2] / 4 and dual.extend(2 * dual.allowance):
+        errors.append(dual.error)
+        yield stage
 
 
-def _stated(plan: Plan, options: Options, labels: Labels, stopped: Method | None) -> Stage:
-    from dualdecomp.methods.paper.method import stated_method
+def paper_stages(
+    plan: Plan, budget: Budget, labels: Labels, stopped: Method | None
+) -> Iterator[Stage]:
+    """IDG or IDFG as the paper states it, which never gives way. Raise if it does not apply."""
+    from dualdecomp.methods.paper.dual import PaperDual, check_assumptions
+    from dualdecomp.methods.paper.method import PaperMethod
+    from dualdecomp.methods.paper.pcd import number_blocks
 
-    if stopped:
-        return Stage(stopped, plan.presolved.restore, 1.0, _wrap_up(plan))
-    form, labels = plan.presolved.form, SelectedLabels(labels, *plan.origins)
-    curvature = prove_curvature(form.H, labels)
-    blocks = plan.split.column_block if plan.given is None else plan.given
-    method = stated_method(form, options, curvature, blocks, labels)
-    return Stage(method, plan.presolved.restore, 1.0, _wrap_up(plan))
-
-
-def _depth(plan: Plan, warm: bool) -> float:
-    """Go on past `tol` where that costs next to nothing."""
-    entries = plan.entries
-    return 1e-3 if entries < 200 or (entries < _SMALL and not warm) else 0.5
+    labels = SelectedLabels(labels, *plan.origins)
+    reduced = Presolved.start(plan.presolved.form).apply([epigraph_limits.find] * 2)
+    form, origins = reduced.form, reduced.origins()
+    if not stopped:
+        convexity = prove_convexity(form.H, labels := SelectedLabels(labels, *origins))
+        check_assumptions(form, convexity, labels)
+        blocks = (plan.split.column_block if plan.given is None else plan.given)[origins.columns]
+        dual = PaperDual(form, convexity, number_blocks(form.H, blocks))
+        stopped = PaperMethod(
+            dual, budget.options, lambda at: bool(diagnose(form, convexity, at, None))
+        )
+    postsolve = plan.presolved.postsolve
+    yield Stage(stopped, lambda point: postsolve(reduced.postsolve(point)), 1.0, _wrap_up(plan))

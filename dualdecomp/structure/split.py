@@ -1,25 +1,19 @@
-"""Choose the coupling rows. The blocks are what stays connected once those are set aside."""
+"""Choose the linking rows. The blocks are what stays connected once those are set aside."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from dualdecomp.form import Form
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.runtime.compiled import kernel
+from dualdecomp.structure.decomposition import Decomposition
 
-COUPLING = -1
+LINKING = -1
 _LONG = 2**14  # rows of this length and beyond form one class
 
 
-class Split(NamedTuple):
-    blocks: int
-    column_block: Index  #: numbered by their first columns
-    row_block: Index  #: `COUPLING` for a row that is priced
-
-
-def find_split(form: Form, given: Index | None = None) -> Split:
+def find_split(form: Form, given: Index | None = None) -> Decomposition:
     """Split a form; `given` has the user's label for each column, or -1 where it is left open.
 
     Rows are made local class by class, and the best moment to stop is kept. A class depends on
@@ -37,8 +31,8 @@ def find_split(form: Form, given: Index | None = None) -> Split:
     blocks = _label(units, forest, column_block, unit_block)
     cone_blocks = unit_block[form.linear_rows :].repeat(np.diff(form.cones.start))
     row_block = np.concatenate([unit_block[: form.linear_rows], cone_blocks])
-    row_block[form.shared] = COUPLING
-    return Split(blocks, column_block, row_block)
+    row_block[form.shared] = LINKING
+    return Decomposition(blocks, column_block, row_block)
 
 
 def cost_components(form: Form) -> Index:
@@ -67,7 +61,7 @@ def _lengths(matrix: Csr) -> Index:
 def _best_local_rows(form: Form, units: Csr, forest: Index) -> Index:
     """Minimise the sum of the squared row counts of the blocks and of the coupling.
 
-    That stands for the work of solving each block and then finding the prices.
+    That stands for the work of solving each block and then finding the multipliers.
     """
     count = units.indptr.size - 1
     best, least = np.zeros(0, np.int32), float(count) ** 2
@@ -189,9 +183,9 @@ def _label(units: Csr, forest: Index, column_block: Index, unit_block: Index) ->
             column_block[j] = column_block[forest[j]]  # a parent always comes first
     for i in range(unit_block.size):
         start, stop = units.indptr[i], units.indptr[i + 1]
-        unit_block[i] = column_block[units.indices[start]] if start < stop else COUPLING
+        unit_block[i] = column_block[units.indices[start]] if start < stop else LINKING
         for p in range(start, stop):
             if column_block[units.indices[p]] != unit_block[i]:
-                unit_block[i] = COUPLING
+                unit_block[i] = LINKING
                 break
     return blocks

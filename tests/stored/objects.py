@@ -38,6 +38,8 @@ def build():
     cost = dualdecomp.BlockCost(function=half_square, convexity=1, smoothness=1)
     rated, series = tanks(2, R_rate=0.5), {"t0": {"level": [0, 1, 2, 3]}}
     rated["t0"].limit_rate(flow=(-0.3, 0.3))
+    free = mpc.Network()
+    free.add("cart", A=[[1, 1], [0, 1]], B=[[0], [1]], Q=[1, 0], R=0).limit(u0=(-1, 1))
     safe = {"terminal": mpc.Terminal(states="invariant"), "guaranteed": True}
     return {
         "problem": problem,
@@ -51,6 +53,7 @@ def build():
         "small controller": used(mpc.Controller(rated, 5, reference=series, tol=1e-7), 2),
         "large controller": used(mpc.Controller(tanks(30), 20), 30),
         "unweighted controller": used(mpc.Controller(tanks(3, Q=0, R=0), 200), 3),
+        "controller of free states": used(mpc.Controller(free, 400, max_iters=3), 2),
         "guaranteed controller": used(mpc.Controller(tanks(2), 5, **safe), 2),
     }
 

@@ -18,7 +18,7 @@ from dualdecomp.form.auxiliary.rows import LinearRows
 from dualdecomp.runtime.arrays import Vector, where
 
 
-class Stage(Protocol):
+class Settler(Protocol):
     def settle(self, form: Form, x: Vector) -> bool:
         """Set some columns in place from earlier ones, and tell whether their rows now hold."""
 
@@ -27,7 +27,7 @@ class Auxiliary:
     """Serves every form with the same matrices and `defines`."""
 
     def __init__(self, form: Form) -> None:
-        self._stages: list[Stage] = []
+        self._stages: list[Settler] = []
         if form.defines is not None and form.defines.max(initial=-1) >= 0:
             self._stages += _stages(form, Order(form, form.defines))
 
@@ -48,7 +48,7 @@ class Auxiliary:
         return holds
 
 
-def _stages(form: Form, order: Order) -> Iterator[Stage]:
+def _stages(form: Form, order: Order) -> Iterator[Settler]:
     if (with_cone := where(order.cone >= 0)).size:
         entries = defining_entries(form, order, with_cone)
         yield Domains(form, order, with_cone, entries)

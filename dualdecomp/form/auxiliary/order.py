@@ -11,7 +11,7 @@ from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.runtime.compiled import kernel
 
 
-class Graph(NamedTuple):
+class Dependencies(NamedTuple):
     """Node k is `column[k]`, and depends on what occurs in `rows[start[k] : start[k + 1]]`."""
 
     column: Index
@@ -33,7 +33,7 @@ class Order:
         owner = defines.take(rows)
         start = where(np.concatenate([[True], owner[1:] != owner[:-1], [True]]))
         column = owner.take(start[:-1])
-        self.graph = Graph(column, start, rows, positions(column, form.columns))
+        self.graph = Dependencies(column, start, rows, positions(column, form.columns))
         #: The cone that defines each node, or -1.
         self.cone = np.full(column.size, -1, np.int32)
         if form.cones.rows:
@@ -73,7 +73,7 @@ class Order:
 @kernel
 def _search(
     G: Csr,
-    graph: Graph,
+    graph: Dependencies,
     curved: Mask,
     pivot: Vector,
     component: Index,

@@ -3,7 +3,7 @@
 import math
 
 from dualdecomp.form import Form
-from dualdecomp.form.auxiliary.order import Graph, Order
+from dualdecomp.form.auxiliary.order import Dependencies, Order
 from dualdecomp.runtime.arrays import Csr, Index, Vector, unsigned
 from dualdecomp.runtime.compiled import vector_kernel
 
@@ -20,7 +20,7 @@ class LinearRows:
 @vector_kernel
 def _settle(
     G: Csr,
-    graph: Graph,
+    graph: Dependencies,
     pivot: Vector,
     nodes: Index,
     row_lower: Vector,

@@ -1,7 +1,7 @@
 """The shape and the cost of a factor, found in time near the size of the matrix itself.
 
 Consecutive columns with nearly the same rows form a *supernode*, stored as one dense panel. The
-last supernode is the *tail*: the coupling rows, or whatever else has filled in.
+last supernode is the *Schur complement*: the linking rows, or whatever else has filled in.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dualdecomp.linalg.ldl.graph import Graph
-from dualdecomp.linalg.ldl.subtrees import cut_into_branches
+from dualdecomp.linalg.ldl.subtrees import cut_into_subtrees
 from dualdecomp.linalg.ldl.tree import Tree, find_tree
 from dualdecomp.runtime.arrays import Index, Unsigned
 from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
@@ -19,7 +19,7 @@ _PER_ENTRY = 2.0  # to fill it, and to read it in the solves that follow one fac
 _PER_DENSE_FLOP = 0.04
 _PER_SCATTER = 0.8
 PER_COLUMN = 20.0
-_PER_PANEL = 300.0
+_PER_SUPERNODE = 300.0
 _NARROW = 12  # rows, up to which a column gains little from a panel
 
 _NONE = np.zeros(0, np.int32)
@@ -30,23 +30,23 @@ class Analysis:
     """An order of elimination: the leaves, and then the supernodes of the *core* that is left."""
 
     graph: Graph
-    leaves: Index
+    pivots: Index
     order: Index  #: the node at each position of the core
     core: Graph  #: in a numbering of its own
     core_order: Index  #: the order in that numbering
     first: Index  #: the first position of each supernode, with the total at the end
     height: Index  #: the rows of each panel, its diagonal block included
-    branches: Index  #: the first supernode of each, and then of the top
-    shared: int  #: if not 0, the tail has this many nodes and is summed over the ranks
+    subtrees: Index  #: the first supernode of each, and then of the top
+    shared: int  #: if not 0, the Schur complement has this many nodes and is summed over the ranks
     work: float  #: about the nanoseconds for one factorisation and a few solves
 
     @property
     def bytes(self) -> int:
         """About the memory that a factor takes, with its indices."""
         panels = np.diff(self.first).astype(np.int64) * self.height
-        entries = int(panels.sum() + (self.branches.size - 1) * panels[self.branches[-1] :].sum())
+        entries = int(panels.sum() + (self.subtrees.size - 1) * panels[self.subtrees[-1] :].sum())
         rows = int(self.height.sum(dtype=np.int64))
-        nodes = self.graph.nodes + 2 * self.leaves.size
+        nodes = self.graph.nodes + 2 * self.pivots.size
         return 10 * entries + 16 * rows + 10 * self.graph.indices.size + 64 * nodes
 
 
@@ -57,16 +57,16 @@ def analyse(graph: Graph) -> Analysis:
 
 def with_panels(graph: Graph, tree: Tree, shared: int) -> Analysis:
     """Count the factor's entries, and merge its columns into supernodes."""
-    n, (order, position, parent, size, tail) = graph.nodes, tree
+    n, (order, position, parent, size, schur) = graph.nodes, tree
     count = np.zeros(n + 1, np.int32)
     scratch = np.full((2, n), -1, np.int32)
     roots = np.arange(n + 1, dtype=np.int32)
     _count_rows(*graph, order, position, parent, size, count, scratch[0], scratch[1], roots)
     height = np.zeros(n, np.int32)
-    work = _form_supernodes(parent, count, max(tail, 1), shared > 0, height) if n else 0.0
+    work = _form_supernodes(parent, count, max(schur, 1), shared > 0, height) if n else 0.0
     first = np.append(height.nonzero()[0], n).astype(np.int32)
     below = first[1:] - size[first[1:] - 1]
-    return _with_branches(graph, order, first, height[first[:-1]], below, shared, work)
+    return _with_subtrees(graph, order, first, height[first[:-1]], below, shared, work)
 
 
 def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
@@ -75,10 +75,10 @@ def analyse_as_dense(graph: Graph, component: Index) -> Analysis:
     first = np.append(0, height.cumsum()).astype(np.int32)
     order = np.argsort(component, kind="stable").astype(np.int32)
     work = (_PER_ENTRY / 2 + _PER_DENSE_FLOP / 3 * height) * height * height
-    return _with_branches(graph, order, first, height, first[:-1], 0, float(work.sum()))
+    return _with_subtrees(graph, order, first, height, first[:-1], 0, float(work.sum()))
 
 
-def _with_branches(
+def _with_subtrees(
     graph: Graph, order: Index, first: Index, height: Index, below: Index, shared: int, work: float
 ) -> Analysis:
     """Finish an analysis in postorder, where each supernode's subtree begins at `below`."""
@@ -88,12 +88,12 @@ def _with_branches(
     cost += update * (_PER_SCATTER / 2 + _PER_DENSE_FLOP * width)
     cost += _PER_DENSE_FLOP * width**2 * height / 3
     lowest = first.searchsorted(below).astype(np.int32)
-    supernodes, branches = cut_into_branches(entries, cost, lowest)
-    if branches.size > 1:
+    supernodes, subtrees = cut_into_subtrees(entries, cost, lowest)
+    if subtrees.size > 1:
         width, old_first, height = width[supernodes], first[supernodes], height[supernodes]
         first = np.append(0, width.cumsum()).astype(np.int32)
         order = order[np.arange(order.size) + (old_first - first[:-1]).repeat(width)]
-    return Analysis(graph, _NONE, order, graph, order, first, height, branches, shared, work)
+    return Analysis(graph, _NONE, order, graph, order, first, height, subtrees, shared, work)
 
 
 @vector_kernel
@@ -143,15 +143,15 @@ def _cost(width: float, height: float) -> float:
     if width == 1:
         return cost + PER_COLUMN
     flops = width * (height * below + width * width / 3)
-    return cost + PER_COLUMN * width + _PER_PANEL + _PER_DENSE_FLOP * flops
+    return cost + PER_COLUMN * width + _PER_SUPERNODE + _PER_DENSE_FLOP * flops
 
 
 @vector_helper
-def _cost_apart(parent: Index, first: int, stop: int, height: int, tail: int) -> float:
-    """Cost a supernode, allowing for batches if it is a lone column next to the tail."""
+def _cost_apart(parent: Index, first: int, stop: int, height: int, schur: int) -> float:
+    """Cost a supernode, allowing for batches if it is one column below the Schur complement."""
     cost, n = _cost(stop - first, height), parent.size
-    if stop - first == 1 and parent[first] >= n - tail:
-        cost -= max(_PER_SCATTER * (height - 1) ** 2 / 2 - _PER_DENSE_FLOP * tail**2, 0.0)
+    if stop - first == 1 and parent[first] >= n - schur:
+        cost -= max(_PER_SCATTER * (height - 1) ** 2 / 2 - _PER_DENSE_FLOP * schur**2, 0.0)
     return cost
 
 
@@ -163,22 +163,23 @@ def _band_goes_on(parent: Index, count: Index, low: int, columns: int) -> bool:
 
 
 @vector_kernel
-def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, height: Index) -> float:
+def _form_supernodes(parent: Index, count: Index, schur: int, closed: bool, height: Index) -> float:
     """Write each supernode's height at its first column, merging downwards while that pays.
 
-    The tail starts with `tail` columns, and takes no more if it is `closed`. Returns the work.
+    The Schur complement starts with `schur` columns, and takes no more if it is `closed`. Returns
+    the work.
     """
     n, work = parent.size, 0.0
-    first, stop, rows = n - tail, n, tail  # the supernode that is growing
+    first, stop, rows = n - schur, n, schur  # the supernode that is growing
     while first > 0:
         low = first - 1  # the columns from `low` on have nested rows
         while low and parent[low - 1] == low and count[low - 1] == count[low] + 1 > _NARROW:
             low -= 1
         width, joins = first - low, False
         if stop == n:
-            tail = rows
+            schur = rows
         if parent[first - 1] < stop and not (closed and stop == n):
-            apart = _cost_apart(parent, low, first, int(np.int64(count[low])), tail)
+            apart = _cost_apart(parent, low, first, int(np.int64(count[low])), schur)
             apart += _cost(stop - first, rows)
             together = _cost(stop - low, rows + width)
             joins = together <= apart
@@ -191,8 +192,8 @@ def _form_supernodes(parent: Index, count: Index, tail: int, closed: bool, heigh
             rows += width
         else:
             height[first] = rows
-            work += _cost_apart(parent, first, stop, rows, tail)
+            work += _cost_apart(parent, first, stop, rows, schur)
             stop, rows = first, count[low]
         first = low
     height[0] = rows
-    return work + _cost_apart(parent, first, stop, rows, tail)
+    return work + _cost_apart(parent, first, stop, rows, schur)

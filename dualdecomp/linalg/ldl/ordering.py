@@ -1,7 +1,7 @@
 """A fill-reducing order: trees first, then minimum degree, and nodes of great degree last.
 
 Minimum degree rescans a node's list whenever a neighbour goes, which is quadratic in the length of
-a coupling row. So it sees neither those rows nor the many leaves that hang on a block's own rows.
+a linking row. So it sees neither those rows nor the many leaves that hang on a block's own rows.
 """
 
 import numpy as np
@@ -14,45 +14,48 @@ from dualdecomp.linalg.sparse import positions
 from dualdecomp.runtime.arrays import Index, Mask, Unsigned, where
 from dualdecomp.runtime.compiled import vector_kernel
 
-_FEW_HUBS = 400  # their order hardly matters, since a dense factor of this size is cheap
-_MOST_HUB_LINKS = 5e7
+_FEW_DENSE_ROWS = 400  # their order hardly matters, since a dense factor of this size is cheap
+_MOST_DENSE_LINKS = 5e7
 
 
 def fill_reducing_order(
     graph: Graph, weak: Mask, last: Index, late: Mask | None = None
 ) -> tuple[Index, int]:
-    """Return the nodes in the order of elimination, ending with `last`, and a size for the tail.
+    """Return the order of elimination, ending with `last`, and the Schur complement's size.
 
     A weak node has next to nothing on its diagonal. It makes a poor pivot until a neighbour has
-    been eliminated, so it waits for that where waiting is cheap. The `late` nodes count as hubs.
+    been eliminated, so it waits for that where waiting is cheap. The `late` nodes count as dense
+    rows.
     """
     degree = graph.degrees()
     free = np.ones(graph.nodes, np.bool_)
     free[last] = False
-    hub = free & (is_hub(graph) if late is None else is_hub(graph) | late)
-    ordinary = free & ~hub
+    dense = free & (is_dense(graph) if late is None else is_dense(graph) | late)
+    ordinary = free & ~dense
 
     core, waiting = ordinary.copy(), weak.copy()
     queue = np.empty(graph.nodes, np.int32)
     parts = [queue[: _peel_trees(*graph, core, waiting, np.zeros_like(queue), queue)]]
     if core.any():
         parts.append(minimum_degree(*graph, core, (degree + 8) * waiting))
-    hubs = _order_hubs(graph, where(hub), ordinary)
-    return np.concatenate([*parts, hubs, last]), hubs.size if hubs.size <= _FEW_HUBS else 0
+    dense_rows = _order_dense_rows(graph, where(dense), ordinary)
+    return np.concatenate(
+        [*parts, dense_rows, last]
+    ), dense_rows.size if dense_rows.size <= _FEW_DENSE_ROWS else 0
 
 
-def is_hub(graph: Graph) -> Mask:
+def is_dense(graph: Graph) -> Mask:
     mean = graph.indices.size / max(graph.nodes, 1)
     return np.asarray(graph.degrees() > min(max(10 * mean, 60), 10 * graph.nodes**0.5))
 
 
-def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
-    """Order the hubs on the graph that is left among them once the nodes in `gone` have gone.
+def _order_dense_rows(graph: Graph, dense_rows: Index, gone: Mask) -> Index:
+    """Order the dense rows on the graph that is left among them once the nodes in `gone` have gone.
 
-    Hubs that touch the same parts then form a clique, so each such *team* counts as one node.
+    Dense rows that touch the same parts then form a clique, so each such *team* counts as one node.
     """
-    by_degree = hubs[np.argsort(graph.degrees()[hubs], kind="stable")]
-    if hubs.size <= _FEW_HUBS or not gone.any():
+    by_degree = dense_rows[np.argsort(graph.degrees()[dense_rows], kind="stable")]
+    if dense_rows.size <= _FEW_DENSE_ROWS or not gone.any():
         return by_degree
     pattern = np.ones(graph.indices.size, np.bool_), *(a.view(np.int32) for a in graph[::-1])
     rows = csr_array(pattern, shape=(graph.nodes, graph.nodes))[by_degree]
@@ -61,11 +64,11 @@ def _order_hubs(graph: Graph, hubs: Index, gone: Mask) -> Index:
     checksum = np.where(np.diff(touches.indptr) > 0, checksum, -1 - by_degree)
     _, leader, team = np.unique(checksum, return_index=True, return_inverse=True)
     touches, teams = touches[leader], _membership(team)
-    if np.square(np.bincount(touches.indices), dtype=float).sum() > _MOST_HUB_LINKS:
+    if np.square(np.bincount(touches.indices), dtype=float).sum() > _MOST_DENSE_LINKS:
         return by_degree
     links = csr_array(teams.T @ rows[:, by_degree] @ teams + touches @ touches.T)
     left = Graph(links.indptr.astype(np.uint32), links.indices.astype(np.uint32))
-    order, _ = fill_reducing_order(left, np.zeros(leader.size, np.bool_), hubs[:0])
+    order, _ = fill_reducing_order(left, np.zeros(leader.size, np.bool_), dense_rows[:0])
     return by_degree[np.argsort(positions(order, order.size)[team], kind="stable")]
 
 

@@ -1,21 +1,20 @@
-"""The arithmetic of the leaves, in flat loops, as a loop for each leaf would mostly mispredict.
+"""The arithmetic of the low-degree pivots, in flat loops: one for each pivot would mispredict.
 
-The *core* vectors are over positions, and what a branch adds to the top goes to its own copy.
+The *core* vectors are over positions, and what a subtree adds to the Schur complement goes to
+its own copy.
 """
 
-import numpy as np
-
-from dualdecomp.linalg.ldl.pivot_lists import Leaves, Links, Pairs
-from dualdecomp.linalg.ldl.supernodes import Span
+from dualdecomp.linalg.ldl.pivot_lists import Fill, Links, Pivots
+from dualdecomp.linalg.ldl.supernodes import Span, detour
 from dualdecomp.runtime.arrays import Vector
-from dualdecomp.runtime.compiled import inlined, vector_kernel
+from dualdecomp.runtime.compiled import vector_kernel
 
 
 @vector_kernel
 def eliminate(
-    leaves: Leaves,
+    pivots: Pivots,
     links: Links,
-    pairs: Pairs,
+    pairs: Fill,
     span: Span,
     entries: Vector,
     diagonal: Vector,
@@ -25,13 +24,13 @@ def eliminate(
     mass: Vector,
     values: Vector,
 ) -> None:
-    """Find each leaf's 1/pivot and each link's `factor` in L, and update the core."""
-    for k in range(leaves.node.size):
-        own = entries[leaves.entry[k]] if leaves.entry[k] < entries.size else 0.0
-        reciprocal[leaves.node[k]] = 1 / (diagonal[leaves.node[k]] + own)
+    """Find each low-degree pivot's 1/pivot and each link's `factor` in L, and update the core."""
+    for k in range(pivots.node.size):
+        own = entries[pivots.entry[k]] if pivots.entry[k] < entries.size else 0.0
+        reciprocal[pivots.node[k]] = 1 / (diagonal[pivots.node[k]] + own)
     for k in range(factor.size):
-        entry, row = entries[links.entry[k]], _detour(links.row[k], span)
-        factor[k] = entry * reciprocal[links.leaf[k]]
+        entry, row = entries[links.entry[k]], detour(links.row[k], span)
+        factor[k] = entry * reciprocal[links.pivot[k]]
         core_diagonal[row] -= factor[k] * entry
         mass[row] += abs(factor[k] * entry)
     for k in range(pairs.link.size):
@@ -41,12 +40,12 @@ def eliminate(
 @vector_kernel
 def forward(links: Links, factor: Vector, span: Span, right: Vector, core: Vector) -> None:
     for k in range(factor.size):
-        core[_detour(links.row[k], span)] -= factor[k] * right[links.leaf[k]]
+        core[detour(links.row[k], span)] -= factor[k] * right[links.pivot[k]]
 
 
 @vector_kernel
 def backward(
-    leaves: Leaves,
+    pivots: Pivots,
     links: Links,
     factor: Vector,
     reciprocal: Vector,
@@ -54,12 +53,7 @@ def backward(
     core: Vector,
     x: Vector,
 ) -> None:
-    for j in leaves.node:
+    for j in pivots.node:
         x[j] = right[j] * reciprocal[j]
     for k in range(factor.size):
-        x[links.leaf[k]] -= factor[k] * core[links.row[k]]
-
-
-@inlined
-def _detour(position: int, span: Span) -> np.uint64:
-    return np.uint64(position + span.to_nodes * (position >= span.top))
+        x[links.pivot[k]] -= factor[k] * core[links.row[k]]

@@ -15,22 +15,22 @@ _MOST_GROWTH = 0.1
 
 
 def from_both_ends(
-    graph: Graph, weak: Mask, order: Index, position: Index, parent: Index, size: Index, tail: int
+    graph: Graph, weak: Mask, order: Index, position: Index, parent: Index, size: Index, schur: int
 ) -> Index | None:
     """Return another order, or None if there is no long path. The tree must be in postorder."""
-    body = order.size - tail
+    body = order.size - schur
     on_path = size[:body] > body // 2
     if (path := where(on_path)).size < _SHORTEST:
         return None
     nodes = np.concatenate([order[path], order[body:]])
     arrivals, joins = np.empty_like(nodes), np.full(order.size + 1, path.size, np.int32)
     _find_arrivals(*graph, nodes, position, parent, path, joins, arrivals)
-    arrival, of_tail = arrivals[: path.size], arrivals[path.size :]
+    arrival, of_schur = arrivals[: path.size], arrivals[path.size :]
     if 2 * np.count_nonzero(arrival == 0) > path.size:  # it is mostly one clique
         return None
-    # A node of the tail that met only the path's far end would now be carried back to the middle.
-    entries = (np.arange(1, path.size + 1) - arrival).sum() + (path.size - of_tail).sum()
-    if of_tail.sum(where=of_tail < path.size) > _MOST_GROWTH * entries:
+    # A Schur node that met only the path's far end would now be carried back to the middle.
+    entries = (np.arange(1, path.size + 1) - arrival).sum() + (path.size - of_schur).sum()
+    if of_schur.sum(where=of_schur < path.size) > _MOST_GROWTH * entries:
         return None
     backwards = path[np.lexsort((weak[order[path]], -arrival))]
     return np.concatenate([order[:body][~on_path], order[backwards], order[body:]])

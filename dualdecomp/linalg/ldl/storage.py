@@ -9,14 +9,14 @@ from dualdecomp.linalg.ldl.analysis import Analysis
 from dualdecomp.linalg.sparse import positions
 from dualdecomp.runtime.arrays import Index, Mask, Unsigned
 from dualdecomp.runtime.compiled import vector_helper, vector_kernel
-from dualdecomp.runtime.threads import run_beside
+from dualdecomp.runtime.threads import run_tasks
 
 Offsets = NDArray[np.int64]
 
-_BATCH_DENSITY = 0.3  # from this share of the tail on, a dense product beats scattering
+_BATCH_DENSITY = 0.3  # from this share of the Schur complement on, a dense product beats scattering
 
 
-class Layout(NamedTuple):
+class Storage(NamedTuple):
     """Panels are stored by columns, one after the other. Nodes are named by their positions."""
 
     first: Unsigned  #: the first column of each supernode
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     rows: Unsigned  #: ascending, and led by the supernode's own columns
     column_start: Offsets  #: where each column of a panel begins among the values
     owner: Unsigned  #: the supernode of each column
-    batched: Mask  #: a lone column with many rows in the tail, which are applied later
+    batched: Mask  #: a lone column with many rows in the Schur complement, which are applied later
     #: For each supernode, and each later one that it updates, the places in the later panel of
     #: the rows from there on. A factorisation reads this from front to back.
     places: Unsigned
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     place_start: Offsets  #: where each supernode's `places` begin
 
 
-def lay_out(analysis: Analysis) -> Layout:
+def lay_out(analysis: Analysis) -> Storage:
     graph, order, first, height = analysis.graph, analysis.order, analysis.first, analysis.height
     owner = np.repeat(np.arange(height.size, dtype=np.uint32), np.diff(first))
     row_start, column_start = _offsets(height), _offsets(height[owner])
@@ -43,28 +43,28 @@ def lay_out(analysis: Analysis) -> Layout:
     position, in_core = positions(order, graph.nodes), positions(core_order, order.size)
     _list_rows(*analysis.core, core_order, in_core, owner, filled, rows, parent, seen)
 
-    tail = int(height[-1]) if height.size else 0
-    batched = (np.diff(first) == 1) & (height > (many := max(int(_BATCH_DENSITY * tail), 8)))
-    batched[batched] = rows[row_start[1:][batched] - many] >= order.size - tail
+    schur = int(height[-1]) if height.size else 0
+    batched = (np.diff(first) == 1) & (height > (many := max(int(_BATCH_DENSITY * schur), 8)))
+    batched[batched] = rows[row_start[1:][batched] - many] >= order.size - schur
     most = (graph.indices.size + order.size) // 2
-    layout = Layout(
+    storage = Storage(
         *(first.view(np.uint32), row_start, rows, column_start, owner, batched),
         *(np.empty(0, np.uint32), np.empty(most, np.uint32), np.empty(most, np.int64)),
         place_start=np.empty(height.size, np.int64),
     )
 
     def find_places() -> Unsigned:
-        places = np.empty(_place_updates(layout, False), np.uint32)
-        _place_updates(layout._replace(places=places), True)
+        places = np.empty(_place_updates(storage, False), np.uint32)
+        _place_updates(storage._replace(places=places), True)
         return places
 
-    places, entries = run_beside(
+    places, entries = run_tasks(
         graph.indices.size,
         find_places,
-        lambda: _place_entries(*graph, order, position, layout, np.empty_like(order)),
+        lambda: _place_entries(*graph, order, position, storage, np.empty_like(order)),
     )
-    source, target = layout.source[:entries], layout.target[:entries]
-    return layout._replace(places=places, source=source, target=target)
+    source, target = storage.source[:entries], storage.target[:entries]
+    return storage._replace(places=places, source=source, target=target)
 
 
 def _offsets(sizes: Index) -> Offsets:
@@ -104,9 +104,14 @@ def _list_rows(
 
 @vector_kernel
 def _place_entries(
-    indptr: Unsigned, indices: Unsigned, order: Index, position: Index, layout: Layout, place: Index
+    indptr: Unsigned,
+    indices: Unsigned,
+    order: Index,
+    position: Index,
+    storage: Storage,
+    place: Index,
 ) -> int:
-    first, row_start, rows, column_start, _, _, _, source, target = layout[:9]
+    first, row_start, rows, column_start, _, _, _, source, target = storage[:9]
     entries = 0
     for s in range(first.size - 1):
         for r in range(row_start[s], row_start[s + 1]):
@@ -121,11 +126,11 @@ def _place_entries(
 
 
 @vector_kernel
-def _place_updates(layout: Layout, write: bool) -> int:
-    first, row_start, rows, _, owner, batched, places = layout[:7]
+def _place_updates(storage: Storage, write: bool) -> int:
+    first, row_start, rows, _, owner, batched, places = storage[:7]
     count = 0
     for s in range(first.size - 1):
-        later, stop, layout.place_start[s] = -1, row_start[s + 1], count
+        later, stop, storage.place_start[s] = -1, row_start[s + 1], count
         for r in range(row_start[s] + first[s + 1] - first[s], stop):
             if batched[s] and rows[r] >= first[-2]:
                 break

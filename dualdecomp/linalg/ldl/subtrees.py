@@ -1,39 +1,39 @@
-"""Cut the tree of supernodes into branches, which threads factorise side by side, and a top.
+"""Cut the tree of supernodes into subtrees, which threads factorise side by side, and a top.
 
-In a model of many parts the branches are runs of blocks, and the top is what couples them. Each
-branch adds its updates of the top into a copy of its own, so their order is fixed.
+In a model of many parts the subtrees are runs of blocks, and the top is what couples them. Each
+subtree adds its updates of the top into a copy of its own, so their order is fixed.
 """
 
 import numpy as np
 
 from dualdecomp.runtime.arrays import Index, Mask, Vector
+from dualdecomp.runtime.grain import SUBTREE
 
-_LEAST_WORK = 4e5  # of a branch, in about nanoseconds
-_MOST_BRANCHES = 16
+_MOST_SUBTREES = 16
 _USUAL_THREADS = 4  # the cut must not depend on the real number
 _PER_COPIED_ENTRY = 1.5
 
 
-def cut_into_branches(entries: Vector, work: Vector, lowest: Index) -> tuple[Index, Index]:
-    """Return a new order of the supernodes, with the top last, and where each branch starts in it.
+def cut_into_subtrees(entries: Vector, work: Vector, lowest: Index) -> tuple[Index, Index]:
+    """Return a new order of the supernodes, with the top last, and where each subtree starts in it.
 
     The supernodes are in postorder, and the subtree of each begins with its `lowest`.
     """
     total, order = float(work.sum()), np.arange(work.size, dtype=np.int32)
     best, least = (order, np.zeros(1, np.int32)), 0.8 * total
-    if total < 2 * _LEAST_WORK:
+    if total < 2 * SUBTREE:
         return best
     before = np.append(0, work.cumsum())
     subtree = before[1:] - before[lowest]
-    subtree[-1] = np.inf  # the tail
+    subtree[-1] = np.inf  # the Schur complement
     count = 2
-    while count <= min(_MOST_BRANCHES, total / _LEAST_WORK):
+    while count <= min(_MOST_SUBTREES, total / SUBTREE):
         is_top = subtree > 1.2 * total / count
         edges, shares = _share_out(is_top, lowest, work, count)
         copies = _PER_COPIED_ENTRY * shares.size * entries.sum(where=is_top)
         at_once = max(shares.sum() / _USUAL_THREADS, shares.max(initial=0.0))
         time = total - shares.sum() + copies + at_once
-        if time < 1.05 * least:  # finer branches are worth a little, since threads differ in speed
+        if time < 1.05 * least:  # finer subtrees are worth a little, since threads differ in speed
             best, least = (np.append(order[~is_top], order[is_top]), edges), min(time, least)
         count *= 2
     return best

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.linalg.ldl.blas import gemm
-from dualdecomp.linalg.ldl.storage import Layout
+from dualdecomp.linalg.ldl.storage import Storage
 from dualdecomp.runtime.arrays import Mask, Unsigned, Vector
 from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
 
@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Consecutive supernodes: a branch, or a part of the top."""
+    """Consecutive supernodes: a subtree, or a part of the top."""
 
     begin: int
     end: int
@@ -44,11 +44,11 @@ class Span(NamedTuple):
 
 @vector_kernel
 def assemble(
-    layout: Layout, numbers: Numbers, span: Span, own: slice, entries: Vector, diagonal: Vector
+    storage: Storage, numbers: Numbers, span: Span, own: slice, entries: Vector, diagonal: Vector
 ) -> None:
     """Add the span's `own` entries of the matrix, and its part of the diagonal."""
-    first, column_start, owner = layout.first, layout.column_start, layout.owner
-    source, target = layout.source, layout.target
+    first, column_start, owner = storage.first, storage.column_start, storage.owner
+    source, target = storage.source, storage.target
     values = numbers.values
     for k in range(u(own.start), u(own.stop)):
         values[u(target[k])] += entries[source[k]]
@@ -68,12 +68,12 @@ def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> 
 
 
 @vector_kernel
-def eliminate(layout: Layout, numbers: Numbers, span: Span) -> None:
+def eliminate(storage: Storage, numbers: Numbers, span: Span) -> None:
     """Factorise the supernodes of a span, once all that they depend on has been added."""
-    first, row_start, rows, column_start, owner, batched, places = layout[:7]
+    first, row_start, rows, column_start, owner, batched, places = storage[:7]
     values, sign, mass, repaired, _, product = numbers
     for s in range(span.begin, span.end):
-        j, cursor = signed(first[u(s)]), layout.place_start[u(s)]
+        j, cursor = signed(first[u(s)]), storage.place_start[u(s)]
         width, top = first[u(s + 1)] - j, row_start[u(s)]
         height, at = row_start[u(s + 1)] - top, column_start[u(j)]
         if width > 1:
@@ -150,12 +150,12 @@ def _multiply(
 
 
 @vector_kernel
-def update_tail(layout: Layout, numbers: Numbers, span: Span, supernodes: Unsigned) -> None:
-    """Scale what the batched columns have in the tail, and subtract its outer products."""
-    first, row_start, rows, column_start = layout[:4]
+def update_schur(storage: Storage, numbers: Numbers, span: Span, supernodes: Unsigned) -> None:
+    """Scale the batched columns' part of the Schur complement; subtract its outer products."""
+    first, row_start, rows, column_start = storage[:4]
     values, _, mass, _, scaled, plain = numbers
-    tail = signed(first[-2])
-    size = first[-1] - tail
+    schur = signed(first[-2])
+    size = first[-1] - schur
     for low in range(0, supernodes.size, STRIP):
         count = min(STRIP, supernodes.size - low)
         for k in range(count * size):
@@ -165,21 +165,21 @@ def update_tail(layout: Layout, numbers: Numbers, span: Span, supernodes: Unsign
             top, at = row_start[s], column_start[first[s]]
             for r in range(1, row_start[s + 1] - top):
                 row, entry = rows[u(top + r)], values[u(at + r)]
-                if row < tail:
+                if row < schur:
                     continue
                 values[u(at + r)] = factor = entry * values[u(at)]
-                plain[u(k * size + row - tail)], scaled[u(k * size + row - tail)] = factor, entry
+                plain[u(k * size + row - schur)], scaled[u(k * size + row - schur)] = factor, entry
                 mass[u(row + span.to_nodes)] += abs(factor * entry)
         for c in range(0, size, STRIP):
-            corner = (values, column_start[tail] + span.to_values + c * size + c, size)
+            corner = (values, column_start[schur] + span.to_values + c * size + c, size)
             shape = (size - c, min(STRIP, size - c), count)
             gemm(shape, (plain, c, size), (scaled, c, size), 1.0, corner)
 
 
 @vector_kernel
-def forward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
+def forward(storage: Storage, values: Vector, x: Vector, room: Vector, span: Span) -> None:
     """Apply (L D)⁻¹ for a span."""
-    first, row_start, rows, column_start = layout[:4]
+    first, row_start, rows, column_start = storage[:4]
     for s in range(span.begin, span.end):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]
@@ -188,28 +188,28 @@ def forward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span)
             known = x[u(j)]
             x[u(j)] = known * values[u(at)]
             for r in range(1, height):
-                x[_detour(rows[u(top + r)], span)] -= known * values[u(at + r)]
+                x[detour(rows[u(top + r)], span)] -= known * values[u(at + r)]
             continue
         for r in range(height):
-            room[r] = x[_detour(rows[u(top + r)], span)]
+            room[r] = x[detour(rows[u(top + r)], span)]
         for c in range(width):
             known, column = room[c], at + c * height
             room[c] = known * values[u(column + c)]
             for r in range(c + 1, height):
                 room[u(r)] -= known * values[u(column + r)]
         for r in range(height):
-            x[_detour(rows[u(top + r)], span)] = room[r]
+            x[detour(rows[u(top + r)], span)] = room[r]
 
 
 @inlined
-def _detour(node: int, span: Span) -> Any:
+def detour(node: int, span: Span) -> Any:
     return u(node + span.to_nodes * (node >= span.top))
 
 
 @vector_kernel
-def backward(layout: Layout, values: Vector, x: Vector, room: Vector, span: Span) -> None:
+def backward(storage: Storage, values: Vector, x: Vector, room: Vector, span: Span) -> None:
     """Apply L⁻ᵀ for a span."""
-    first, row_start, rows, column_start = layout[:4]
+    first, row_start, rows, column_start = storage[:4]
     for s in range(span.end - 1, span.begin - 1, -1):
         j = signed(first[u(s)])
         width, top = first[u(s + 1)] - j, row_start[u(s)]

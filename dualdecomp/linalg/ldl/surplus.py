@@ -16,8 +16,8 @@ from dualdecomp.runtime.compiled import vector_kernel
 def put_off_equalities(
     graph: Graph, is_column: Mask, weak: Mask, late: Mask, kept: Index, tree: Tree
 ) -> Index:
-    """Return a new order for the `tree` of the `kept` nodes. The others are leaves."""
-    places, body = np.arange(kept.size, dtype=np.int32), kept.size - tree.tail
+    """Return a new order for the `tree` of the `kept` nodes. The others are low-degree pivots."""
+    places, body = np.arange(kept.size, dtype=np.int32), kept.size - tree.schur
     nodes, behind = kept[tree.order], places.copy()
     position = positions(nodes, graph.nodes)
     kinds, scratch = (is_column.copy(), weak, late), np.zeros((3, body + 1), np.int32)
@@ -41,7 +41,8 @@ def _find_places(
 ) -> None:
     """Let an equality wait for the next column above it, or else for all its block's late nodes.
 
-    `is_spare` marks the columns. It is cleared for a leaf once a subtree has counted that.
+    `is_spare` marks the columns. It is cleared for a low-degree pivot once a subtree has counted
+    that.
     """
     surplus, reach, stack, waiting = scratch[0], scratch[1], scratch[2], 0
     for j in range(nodes.size):

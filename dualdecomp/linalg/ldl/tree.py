@@ -19,27 +19,27 @@ class Tree(NamedTuple):
     position: Index
     parent: Index  #: of each position; for a root, the number of nodes
     size: Index  #: of each position's subtree
-    tail: int  #: so many last positions count as one path
+    schur: int  #: so many last positions count as one path
 
 
 def find_tree(graph: Graph, weak: Mask, shared: Index, late: Mask | None = None) -> Tree:
-    """Order a pattern as `fill_reducing_order` does, with the `shared` nodes as the tail."""
-    order, tail = fill_reducing_order(graph, weak, shared, late)
-    tree = tree_of(graph, order, shared.size or tail)
+    """Order a pattern as `fill_reducing_order` does, with the `shared` nodes last."""
+    order, schur = fill_reducing_order(graph, weak, shared, late)
+    tree = tree_of(graph, order, shared.size or schur)
     in_halves = from_both_ends(graph, weak, *tree)
-    return tree if in_halves is None else tree_of(graph, in_halves, tree.tail)
+    return tree if in_halves is None else tree_of(graph, in_halves, tree.schur)
 
 
-def tree_of(graph: Graph, order: Index, tail: int) -> Tree:
+def tree_of(graph: Graph, order: Index, schur: int) -> Tree:
     n = order.size
     parent = np.full(n, n, np.int32)
     _find_parents(*graph, order, positions(order, n), parent, parent.copy())
-    parent[n - tail :] = np.arange(n - tail, n) + 1
+    parent[n - schur :] = np.arange(n - schur, n) + 1
     place, size = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
     _postorder(parent, size, place)
     moved = positions(place[:n], n)
     order = order[moved]
-    return Tree(order, positions(order, n), place[parent[moved]], size[moved], tail)
+    return Tree(order, positions(order, n), place[parent[moved]], size[moved], schur)
 
 
 @vector_kernel

@@ -1,1 +1,1 @@
-"""The default method: accelerated ascent on the prices, around exact solves of the blocks."""
+"""Methods that maximise the dual function, and solve the blocks at each step."""

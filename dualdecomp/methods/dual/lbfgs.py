@@ -1,161 +1,238 @@
-"""Where the prices are few, the gradient step's metric is learnt from past steps (L-BFGS).
+"""L-BFGS on the dual (Liu and Nocedal, 1989), within one orthant as in Andrew and Gao (2007).
 
-The dual has a kink where an inequality's price is zero, so a step keeps each such price on one
-side of zero, and prices that want to stay at zero sit the step out.
+The dual is not differentiable where an inequality's multiplier is zero. So a step keeps each such
+multiplier on one side of zero, and those that want to stay at zero sit the step out.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.methods.dual.ascent import Ascent
-from dualdecomp.methods.dual.function import Dual
+from dualdecomp.methods.dual.dual import Dual, DualMethod
 from dualdecomp.runtime.arrays import Vector
-from dualdecomp.runtime.compiled import vector_kernel
+from dualdecomp.runtime.compiled import vector_helper, vector_kernel
 
-_MEMORY = 30
-_MAX_TRIALS = 25
+MAX_TRIALS = 25
+_C1, _C2 = 1e-4, 0.9
+_ACCURACY = 0.01
 
 
-class QuasiNewton(Ascent):
-    """Every rank must hold every price. They follow rank 0, lest rounding part their ways."""
+class Orthant(NamedTuple):
+    """What holds for each row during one step."""
+
+    lower: Vector
+    upper: Vector
+    diagonal: Vector  #: of the dual's Hessian
+    bound: Vector  #: the one in force
+    side: Vector  #: of zero that the multiplier keeps to, or 0 for an equality
+    free: Vector  #: 1 if it takes part, else 0
+    gradient: Vector
+    scaled: Vector  #: M⁻¹ gradient, for the preconditioner M
+    direction: Vector
+
+    @staticmethod
+    def of(lower: Vector, upper: Vector, diagonal: Vector) -> "Orthant":
+        return Orthant(lower, upper, diagonal, *np.zeros((6, lower.size)))
+
+
+class History(NamedTuple):
+    s: Vector  #: steps in the multipliers, one row per pair
+    y: Vector  #: falls in the gradient
+    scaled: Vector  #: M⁻¹y
+    sy: Vector  #: sᵀy on the free rows; 0 if the pair is of no use, NaN until that is known
+    gamma: Vector  #: sᵀy / yᵀM⁻¹y
+    alpha: Vector
+
+    @staticmethod
+    def of(pairs: int, rows: int) -> "History":
+        return History(*np.empty((3, pairs, rows)), *np.zeros((3, pairs)))
+
+
+class Lbfgs(DualMethod):
+    """Every rank must hold every multiplier. They follow rank 0, lest rounding part their ways."""
 
     name = "lbfgs"
 
-    def __init__(self, dual: Dual, prices: Vector) -> None:
-        super().__init__(dual, prices)
-        dual.accuracy = 0.01
-        self._moves, self._responses = np.zeros((2, _MEMORY, prices.size))
-        self._pairs = 0
+    def __init__(self, dual: Dual, y: Vector, memory: int = 30) -> None:
+        super().__init__(dual, y)
+        self._history, self._pairs = History.of(memory, y.size), 0
 
-    def climb(self, steps: int, target: float, work: float) -> int:
+    def maximise(self, steps: int, target: float, work: float) -> int:
+        dual = self.dual
         for taken in range(1, steps + 1):
             if self.is_fresh:
-                self.evaluation = self.dual.evaluate(self.prices)
-                self._diagonal, self.is_fresh = (
-                    self.dual.curvatures(self.dual.local_softness()),
-                    False,
+                self.at = dual.evaluate(self.y, _ACCURACY)
+                diagonal = dual.preconditioner(is_bound=False)
+                self._orthant, self.is_fresh = Orthant.of(dual.lower, dual.upper, diagonal), False
+                np.divide(
+                    self._history.y[: self._pairs], diagonal, self._history.scaled[: self._pairs]
                 )
             else:
                 self._step()
-            self.measure(self._diagonal)
-            self.dual.work += 200 * self.prices.size + 100_000
-            if self.error <= target or self.stuck or self.dual.has_spent(work):
+            self.measure(self._orthant.diagonal)
+            dual.work += 200 * self.y.size + 100_000
+            if self.error <= target or self.stuck or self.has_spent(work):
                 return taken
         return steps
 
     def _step(self) -> None:
-        dual, origin, before = self.dual, self.prices, self.evaluation
-        limit, side, softness, direction = out = np.empty((4, origin.size))
-        _orient(origin, before.activity, dual.lower, dual.upper, self._diagonal, out)
-        memory = self._moves, self._responses, self._pairs
-        _apply_inverse(*memory, softness, direction, np.zeros((2, _MEMORY)))
-        direction = dual.common(np.where(softness > 0, direction, -origin))
-        if self._search(direction, side, limit):
-            self._moves[self._pairs % _MEMORY] = self.prices - origin
-            self._responses[self._pairs % _MEMORY] = before.activity - self.evaluation.activity
+        dual, origin, before = self.dual, self.y, self.at
+        orient(self._orthant, self._history, origin, before.activity)
+        find_direction(self._orthant, self._history, self._pairs, origin)
+        if self._search():
+            given = origin, self.y, before.activity, self.at.activity, self._orthant.diagonal
+            remember(self._history, self._pairs, *given)
             self._pairs += 1
         else:
             # Blocks that were solved only roughly may be to blame, and they go on from here.
-            self.evaluation = dual.evaluate(self.prices)
-            rough = dual.form.ranks.any(self.evaluation.local_miss < 0.99 * before.local_miss)
+            self.at = dual.evaluate(self.y, _ACCURACY)
+            rough = dual.ranks.any(self.at.local_residual < 0.99 * before.local_residual)
             self.stuck, self._pairs = self._pairs == 0 and not rough, 0
 
-    def _search(self, direction: Vector, side: Vector, limit: Vector) -> bool:
-        """Move to prices where the dual has risen and its slope has eased, if there are any."""
-        dual, origin, before = self.dual, self.prices, self.evaluation
-        total, counted = dual.form.ranks.sum, self.counted
-        start = total(before.value)
-        length, short, long = 1.0, 0.0, np.inf
-        for _ in range(_MAX_TRIALS):
-            prices = origin + length * direction
-            prices[prices * side < 0] = 0.0
-            move = origin, prices, limit, counted
-            promised = total(_along(before.activity, *move)[0])
-            if not promised > 0:  # cutting prices off at zero spoilt the direction
-                length, long = (short + length) / 4 if not short else (short + length) / 2, length
-                continue
-            self.prices, self.evaluation = prices, dual.evaluate(prices)
-            activity, value, _ = self.evaluation
-            value, rise, paid, stake = total(np.array([value, *_along(activity, *move)])).tolist()
-            slope, gain = rise / promised, value - start - paid
-            noise = 1e-12 * (abs(start) + stake)
-            if not (slope >= 0 or gain >= 1e-4 * promised or (slope > -0.9 and gain > -noise)):
-                length, long = (
-                    short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope))),
-                    length,
-                )
-            elif slope > 0.9 and long == np.inf and prices.any(where=direction != 0):
-                length, short = length * min(10.0, 1 / max(1 - slope, 0.1)), length
-            else:
+    def _search(self) -> bool:
+        """Move to multipliers where the dual has risen and its slope has eased, if any."""
+        dual, orthant, origin, total = self.dual, self._orthant, self.y, self.dual.ranks.sum
+        start, leads, bracket = total(self.at.value), dual.ranks.rank == 0, (1.0, 0.0, np.inf)
+        for _ in range(MAX_TRIALS):
+            predicted = total(leads * move(orthant, origin, bracket[0], y := np.empty(origin.size)))
+            gain = rise = rounding = 0.0
+            if predicted > 0:
+                y = dual.project(y) if dual.ranks.size > 1 else y
+                self.y, self.at = y, dual.evaluate(y, _ACCURACY)
+                sums = np.array([self.at.value, *along(orthant, origin, y, self.at.activity)])
+                value, rise, paid, stake = total(sums * [1, leads, leads, leads]).tolist()
+                gain, rounding = value - start - paid, 1e-12 * (abs(start) + stake)
+            if not (bracket := next_length(bracket, predicted, gain, rise, rounding))[0]:
                 return True
         return False
 
 
 @vector_kernel
-def _orient(
-    prices: Vector, activity: Vector, lower: Vector, upper: Vector, diagonal: Vector, out: Vector
-) -> None:
-    """Find each row's limit in force, its side of zero, and if it moves, softness and gradient."""
-    for i in range(prices.size):
-        y, is_signed = prices[i], lower[i] != upper[i]
-        limit = (
-            upper[i] if y > 0 else lower[i] if y < 0 else min(max(activity[i], lower[i]), upper[i])
-        )
-        gradient = activity[i] - limit
-        leaning = y if y != 0 else gradient
-        side = (1.0 if leaning > 0 else -1.0 if leaning < 0 else 0.0) if is_signed else 0.0
-        moves = not is_signed or side * (y * diagonal[i] + gradient) > 0
-        out[0, i], out[1, i], out[2, i], out[3, i] = (
-            limit,
-            side,
-            moves / diagonal[i],
-            moves * gradient,
-        )
+def orient(orthant: Orthant, history: History, y: Vector, activity: Vector) -> None:
+    """Choose the orthant at y. `scaled` is that of a diagonal M."""
+    lower, upper, diagonal = orthant[:3]
+    changes = 0
+    for i in range(y.size):
+        nearest = min(max(activity[i], lower[i]), upper[i])
+        bound = upper[i] if y[i] > 0 else lower[i] if y[i] < 0 else nearest
+        gradient = activity[i] - bound
+        leaning = y[i] if y[i] != 0 else gradient
+        side = 1.0 if leaning > 0 else -1.0 if leaning < 0 else 0.0
+        free = 1.0 * ((lower[i] == upper[i]) | (side * (y[i] * diagonal[i] + gradient) > 0))
+        changes += free != orthant.free[i]
+        orthant.bound[i], orthant.side[i] = bound, side if lower[i] != upper[i] else 0.0
+        orthant.free[i], orthant.gradient[i] = free, gradient
+    for i in range(y.size):
+        orthant.scaled[i] = orthant.gradient[i] / diagonal[i]
+    for k in range(history.sy.size if changes else 0):
+        history.sy[k] = np.nan
 
 
 @vector_kernel
-def _along(
-    activity: Vector, origin: Vector, prices: Vector, limit: Vector, counted: Vector
+def find_direction(orthant: Orthant, history: History, pairs: int, origin: Vector) -> None:
+    """Run the two loops on the free rows, and send the others to zero. `scaled` is overwritten."""
+    free, rest, out, memory = orthant.free, orthant.scaled, orthant.direction, history.sy.size
+    for i in range(out.size):
+        out[i], rest[i] = orthant.scaled[i], free[i] * orthant.gradient[i]
+    gamma = 0.0
+    for age in range(min(pairs, memory)):
+        k = (pairs - 1 - age) % memory
+        if np.isnan(history.sy[k]):
+            _weigh_pair(orthant, history, k)
+        if history.sy[k]:
+            gamma = gamma or history.gamma[k]
+            alpha = history.alpha[k] = _dot(history.s[k], rest) / history.sy[k]
+            for i in range(out.size):
+                rest[i] -= alpha * history.y[k, i] * free[i]
+                out[i] -= alpha * history.scaled[k, i]
+    for i in range(out.size):
+        out[i] *= (gamma or 1.0) * free[i]
+    for age in range(min(pairs, memory) - 1, -1, -1):
+        k = (pairs - 1 - age) % memory
+        if history.sy[k]:
+            weight = history.alpha[k] - _dot(history.y[k], out) / history.sy[k]
+            for i in range(out.size):
+                out[i] += weight * history.s[k, i] * free[i]
+    for i in range(out.size):
+        out[i] = out[i] if free[i] else -origin[i]
+
+
+@vector_helper
+def _weigh_pair(orthant: Orthant, history: History, k: int) -> None:
+    sy = ss = yy = 0.0
+    for i in range(orthant.free.size):
+        s = orthant.free[i] * history.s[k, i]
+        sy += s * history.y[k, i]
+        ss += s * s * orthant.diagonal[i]
+        yy += orthant.free[i] * history.y[k, i] * history.scaled[k, i]
+    history.sy[k], history.gamma[k] = sy if sy > 1e-8 * np.sqrt(ss * yy) > 0 else 0.0, sy / yy
+
+
+@vector_helper
+def _dot(a: Vector, b: Vector) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@vector_kernel
+def move(orthant: Orthant, origin: Vector, length: float, y: Vector) -> float:
+    """Go along the direction within the orthant, and return the gain to first order."""
+    predicted = 0.0
+    for i in range(y.size):
+        moved = origin[i] + length * orthant.direction[i]
+        y[i] = 0.0 if moved * orthant.side[i] < 0 else moved
+        predicted += orthant.gradient[i] * (y[i] - origin[i])
+    return predicted
+
+
+@vector_kernel
+def along(
+    orthant: Orthant, origin: Vector, y: Vector, activity: Vector
 ) -> tuple[float, float, float]:
-    """Return the gradient and the limits times the move in the prices, and Σ |origin × limit|."""
+    """Return the gradient at y and the bounds, both times the move, and Σ |origin × bound|."""
     rise = paid = stake = 0.0
-    for i in range(prices.size):
-        move = counted[i] * (prices[i] - origin[i])
-        rise += (activity[i] - limit[i]) * move
-        paid += limit[i] * move
-        stake += counted[i] * abs(origin[i] * limit[i])
+    for i in range(y.size):
+        rise += (activity[i] - orthant.bound[i]) * (y[i] - origin[i])
+        paid += orthant.bound[i] * (y[i] - origin[i])
+        stake += abs(origin[i] * orthant.bound[i])
     return rise, paid, stake
 
 
 @vector_kernel
-def _apply_inverse(
-    moves: Vector, responses: Vector, pairs: int, softness: Vector, vector: Vector, scratch: Vector
-) -> None:
-    """Multiply `vector` by the learnt inverse Hessian, on the rows whose softness is not zero.
+def next_length(
+    bracket: tuple[float, float, float], predicted: float, gain: float, rise: float, rounding: float
+) -> tuple[float, float, float]:
+    """Take and return a length with a shorter and a longer one. It is 0 to accept this step."""
+    length, short, long = bracket
+    if not predicted > 0:  # cutting multipliers off at zero spoilt the direction
+        return (short + length) / (2 if short else 4), short, length
+    slope_ratio = rise / predicted
+    armijo = gain >= _C1 * predicted
+    approximate_wolfe = slope_ratio > -_C2 and gain > -rounding  # Hager and Zhang (2005)
+    if not (slope_ratio >= 0 or armijo or approximate_wolfe):
+        return short + (length - short) * max(0.1, min(0.5, 1 / (1 - slope_ratio))), short, length
+    if slope_ratio > _C2 and long == np.inf and length < 1e20:
+        return length * min(10.0, 1 / max(1 - slope_ratio, 0.1)), length, long
+    return 0.0, short, long
 
-    The `scratch` must be zero.
-    """
-    memory, size = moves.shape
-    weights, shares, scale = scratch[0], scratch[1], 0.0
-    for age in range(min(pairs, memory)):
-        k = (pairs - 1 - age) % memory
-        bend, length, stiffness, along = 0.0, 0.0, 0.0, 0.0
-        for i in range(size):
-            move = moves[k, i] * (softness[i] > 0)
-            bend += move * responses[k, i]
-            length += move * move / (softness[i] + 1e-300)
-            stiffness += responses[k, i] ** 2 * softness[i]
-            along += move * vector[i]
-        if bend > 1e-8 * np.sqrt(length * stiffness) > 0:
-            scale = scale if scale > 0 else bend / stiffness
-            weights[k], shares[k] = 1 / bend, along / bend
-            for i in range(size):
-                vector[i] -= shares[k] * responses[k, i] * (softness[i] > 0)
-    for i in range(size):
-        vector[i] *= softness[i] * (scale if scale > 0 else 1.0)
-    for age in range(min(pairs, memory) - 1, -1, -1):
-        k = (pairs - 1 - age) % memory
-        along = 0.0
-        for i in range(size):
-            along += responses[k, i] * vector[i]
-        for i in range(size):
-            vector[i] += (shares[k] - weights[k] * along) * moves[k, i] * (softness[i] > 0)
+
+@vector_kernel
+def remember(
+    history: History,
+    pairs: int,
+    origin: Vector,
+    y: Vector,
+    before: Vector,
+    after: Vector,
+    M: Vector,
+) -> int:
+    """Store the pair of a step and of the activities at its ends, and return its place."""
+    k = pairs % history.sy.size
+    for i in range(y.size):
+        history.s[k, i], history.y[k, i] = y[i] - origin[i], before[i] - after[i]
+    for i in range(y.size):
+        history.scaled[k, i] = history.y[k, i] / M[i]
+    history.sy[k] = np.nan
+    return k

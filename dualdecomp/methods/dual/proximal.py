@@ -1,16 +1,19 @@
-"""Lend curvature to the columns that have none: ½ρ(x - centre)², with a centre that follows x."""
+"""The proximal point method (Rockafellar, 1976), on the columns whose cost is linear.
+
+Each gets the term ½ρ(x - centre)², with a centre that follows x.
+"""
 
 import numpy as np
 
 from dualdecomp.form import Form
 from dualdecomp.form.terms import Term, Terms
-from dualdecomp.methods.dual.function import Dual
+from dualdecomp.methods.dual.block_dual import BlockDual
 from dualdecomp.runtime.arrays import HUGE, Csr, Index, Mask, Vector, unsigned
 from dualdecomp.runtime.compiled import kernel, vector_kernel
-from dualdecomp.runtime.threads import run_beside, run_rows, run_slices
+from dualdecomp.runtime.threads import row_ranges, run_ranges, run_slices, run_tasks
 from dualdecomp.runtime.vectors import entrywise
 
-#: ρ as a share of a column's usual slope per usual move: it halves at each new centre.
+#: ρ as a share of a column's usual gradient per usual move: it halves at each new centre.
 _FIRST_SHARE, _LAST_SHARE = 0.3, 1e-4
 
 
@@ -18,24 +21,25 @@ def is_smooth(terms: Terms) -> Mask:
     return np.asarray((terms.kind != Term.NONE) & (terms.kind < Term.ABS))
 
 
-def flat_columns(form: Form, uncurved: Mask) -> Mask:
-    """Mark the columns whose minimiser may not be unique or finite at some prices."""
+def linear_columns(form: Form) -> Mask:
+    """Mark the columns whose minimiser may not be unique or finite at some multipliers."""
+    uncurved: Mask = form.H.diagonal() <= 0
     if form.terms is None:
         return uncurved
     return uncurved & ~(is_smooth(form.terms) & np.isfinite(form.upper - form.lower))
 
 
 class Proximal:
-    def __init__(self, dual: Dual, flat: Mask) -> None:
+    def __init__(self, dual: BlockDual, linear: Mask) -> None:
         form, order = dual.form, dual.layout.columns
         self._dual, self._q = dual, dual.q
-        self._reach, self._pull = run_beside(
+        self._reach, self._pull = run_tasks(
             form.columns, lambda: _typical(_reach(dual)), lambda: _typical(_pull(dual))
         )
-        self._unit, self._curvature, self._centre, dual.q = np.empty((4, order.size))
+        self._unit, self._hessian, self._centre, dual.q = np.empty((4, order.size))
 
         def find_unit(order: Index, pull: Vector, reach: Vector, unit: Vector) -> None:
-            np.divide(flat.take(order) * pull, reach, out=unit)
+            np.divide(linear.take(order) * pull, reach, out=unit)
 
         run_slices(find_unit, order, self._pull, self._reach, self._unit)
         self._share = 2 * _FIRST_SHARE
@@ -51,9 +55,9 @@ class Proximal:
     def recentre(self) -> None:
         dual, self._share = self._dual, max(self._share / 2, _LAST_SHARE)
         given = dual.columns.x, self._share, self._unit, dual.layout.diagonal, self._q
-        constants = run_slices(_recentre, *given, self._centre, self._curvature, dual.q)
+        constants = run_slices(_recentre, *given, self._centre, self._hessian, dual.q)
         dual.constant = dual.form.constant + sum(constants)
-        dual.set_curvature(self._curvature)
+        dual.set_hessian(self._hessian)
 
 
 @vector_kernel
@@ -90,14 +94,14 @@ def _recentre(
     return constant
 
 
-def _pull(dual: Dual) -> Vector:
+def _pull(dual: BlockDual) -> Vector:
     pull = np.abs(dual.q)
     if dual.terms is not None:
         pull += dual.terms.weight * np.abs(dual.terms.scale)
     return pull
 
 
-def _reach(dual: Dual) -> Vector:
+def _reach(dual: BlockDual) -> Vector:
     """Guess how far each column can move: across its box, or until it alone fills a row.
 
     One without a box, such as a peak, may also have to make up for all the others in the row.
@@ -107,11 +111,18 @@ def _reach(dual: Dual) -> Vector:
     if form.shared.size:
         limits[:, form.shared] = form.ranks.sum_shared(limits[:, form.shared])
     width = entrywise(np.subtract, form.upper, form.lower)
-    run_rows(_find_room, form.G.indptr, unsigned(form.G), limits, width, room)
+    run_ranges(_find_room, row_ranges(form.G.indptr), unsigned(form.G), limits, width, room)
     reach = entrywise(np.subtract, columns.upper, columns.lower)
     boxed = reach < HUGE
-    for by_column, rows in (Csr(*layout.C[:3]), layout.priced), (layout.A, layout.local):
-        run_rows(_fill_room, by_column.indptr, by_column, room.take(rows, axis=1), boxed, reach)
+    for by_column, rows in (Csr(*layout.C[:3]), layout.dualised), (layout.A, layout.local):
+        run_ranges(
+            _fill_room,
+            row_ranges(by_column.indptr),
+            by_column,
+            room.take(rows, axis=1),
+            boxed,
+            reach,
+        )
     return reach
 
 

@@ -1,10 +1,12 @@
-"""Many steps of `Accelerated` on a mesh, where memory limits the speed.
+"""Many steps of `Accelerated` with all rows dualised, on a form so large that memory is slow.
 
 The steps work on *changes* from the last evaluation, in single precision. Their rounding is then
-relative to how far the prices still move, and the next evaluation starts exact again. In units of
-√step for a price and √softness for a column, the matrix has norm near 1 and no diagonal is needed.
+relative to how far the multipliers still move, and the next evaluation starts exact again. In units
+of √step for a multiplier and 1/√H for a column, the matrix has norm near 1 and no diagonal is
+needed.
 """
 
+import math
 import time
 from functools import partial
 from typing import NamedTuple
@@ -12,18 +14,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dualdecomp.blocks.by_rows import ByRows, Part
 from dualdecomp.linalg.runs import Runs
-from dualdecomp.methods.dual.by_rows import Mesh, Part
-from dualdecomp.methods.dual.function import Dual
+from dualdecomp.methods.dual.accelerated import Accelerated
+from dualdecomp.methods.dual.block_dual import BlockDual
 from dualdecomp.runtime.arrays import Single, Unsigned, Vector
 from dualdecomp.runtime.atomics import Counters, count_up, read
 from dualdecomp.runtime.compiled import kernel, vector_helper, vector_kernel
-from dualdecomp.runtime.pool import run_chunks
-from dualdecomp.runtime.threads import current_threads, run_beside, run_slices
+from dualdecomp.runtime.grain import BATCH, CALL, PASS
+from dualdecomp.runtime.threads import current_threads, run_slices, run_tasks
 
 _NEGLIGIBLE = np.float32(1e-25)  # far from a disturbance, changes would be slow subnormal numbers
 _LOOKS = 200_000  # about a millisecond
 _PAUSE = 2e-4  # seconds
+_FEWEST, _MOST = 16, 96  # steps between measurements, which cost a dozen steps
 
 
 class _Tiles(NamedTuple):
@@ -46,30 +50,56 @@ class _ColumnChanges(NamedTuple):
 class _RowChanges(NamedTuple):
     above: Single  #: the activity less the upper limit
     below: Single  #: the same for the lower limit
-    zero: Single  #: the change that makes the price zero
-    prices: Single
+    zero: Single  #: the change that makes the multiplier zero
+    y: Single
     stepped: Single
     activity: Single
 
 
-class MeshSteps:
-    """Holds for one metric and one curvature."""
+class TiledSteps(Accelerated):
+    dual: BlockDual
+    _single: "_SinglePrecision | None" = None
 
-    def __init__(self, dual: Dual, mesh: Mesh, step: Vector) -> None:
+    def restart(self) -> None:
+        super().restart()
+        self._single, self._steps = None, 0
+
+    def take(self, most: int, target: float, work: float) -> int:
+        """Take steps of which only the last leaves an evaluation."""
+        dual, wanted = self.dual, float(self._steps)
+        if 0 < target < self.error < 0.1:  # the digits may keep coming at their rate so far
+            wanted *= math.log(target / self.error) / math.log(self.error)
+        step_work = (dual.layout.work + 3 * self.y.size) / 2
+        steps = int(min(most, max(wanted, _FEWEST), _MOST, 4 + 6 * BATCH / step_work))
+        self._steps += steps
+        assert dual.layout.by_rows is not None
+        self._single = self._single or _SinglePrecision(dual, dual.layout.by_rows, self.rows.step)
+        try:
+            self._single.take(steps, *self.state, self.at.activity)
+        finally:  # Ctrl-C, too, must leave a minimiser in x
+            self.at = dual.evaluate(self.y, self.accuracy)
+        dual.work += steps * step_work + CALL
+        return steps
+
+
+class _SinglePrecision:
+    """Holds for one preconditioner and one curvature."""
+
+    def __init__(self, dual: BlockDual, matrix: ByRows, step: Vector) -> None:
         self._dual = dual
-        self._per_price, self._per_column = np.sqrt(step), np.sqrt(dual.columns.softness)
-        self._by_row = _scaled(mesh.rows, self._per_price, self._per_column)
-        self._by_column = _scaled(mesh.columns, self._per_column, self._per_price)
+        self._per_row, self._per_column = np.sqrt(step), np.sqrt(dual.columns.inverse)
+        self._by_row = _scaled(matrix.rows, self._per_row, self._per_column)
+        self._by_column = _scaled(matrix.columns, self._per_column, self._per_row)
         self._rows = _RowChanges(*np.empty((6, step.size), np.float32))
         self._columns = _ColumnChanges(*np.empty((4, dual.q.size), np.float32))
 
-    def take(self, steps: int, prices: Vector, stepped: Vector, activity: Vector) -> None:
-        """Move `prices` and `stepped`. The blocks' minimiser and `activity` must be theirs."""
+    def take(self, steps: int, y: Vector, stepped: Vector, activity: Vector) -> None:
+        """Move `y` and `stepped`. The blocks' minimiser and `activity` must be theirs."""
         dual, rows, columns = self._dual, self._rows, self._columns
-        given = prices, stepped, activity, dual.lower, dual.upper, self._per_price
+        given = y, stepped, activity, dual.lower, dual.upper, self._per_row
         unit = max(run_slices(_largest_change, *given))
         if not 0 < unit < np.inf:
-            stepped[:] = prices
+            stepped[:] = y
             return
         run_slices(_rebase_rows, *given, unit, *rows[:5])
         run_slices(_rebase_columns, *dual.columns[1:], self._per_column, unit, *columns)
@@ -79,16 +109,15 @@ class MeshSteps:
         shared = self._by_row, self._by_column, rows, columns, taken, finished, agreements
         tiles = agreements.shape[1]
 
-        def take_part(*_: int) -> None:
+        def take_part() -> None:
             _take_part(*shared)
             while finished[-1] < tiles:  # another thread has lost its core for a while
                 time.sleep(_PAUSE)
                 _take_part(*shared)
 
-        threads = min(current_threads(), tiles)
-        run_chunks(take_part, threads, threads)
-        ahead = rows.stepped if _has_turned(agreements[-1]) else rows.prices
-        run_slices(_apply, ahead, rows.stepped, rows.zero, self._per_price, unit, prices, stepped)
+        run_tasks(PASS, *[take_part] * min(current_threads(), tiles))
+        ahead = rows.stepped if _has_turned(agreements[-1]) else rows.y
+        run_slices(_apply, ahead, rows.stepped, rows.zero, self._per_row, unit, y, stepped)
 
 
 def _scaled(parts: list[Part], row_unit: Vector, column_unit: Vector) -> _Tiles:
@@ -99,7 +128,7 @@ def _scaled(parts: list[Part], row_unit: Vector, column_unit: Vector) -> _Tiles:
         partial(_scale, runs, row_unit[first:stop], column_unit, data[mark:])
         for (first, stop, runs), mark in zip(parts, marks[:-1, 3], strict=True)
     ]
-    run_beside(data.size, *tasks)
+    run_tasks(data.size, *tasks)
     whole = zip(*[(runs.rows, runs.columns, runs.length) for _, _, runs in parts], strict=True)
     rows, columns, length = map(np.concatenate, whole)
     return _Tiles(marks, rows, columns, length, data)
@@ -118,41 +147,53 @@ def _scale(matrix: Runs, row_unit: Vector, column_unit: Vector, out: Single) -> 
 
 @vector_kernel
 def _largest_change(
-    prices: Vector, stepped: Vector, activity: Vector, lower: Vector, upper: Vector, unit: Vector
+    y: Vector,
+    stepped: Vector,
+    activity: Vector,
+    lower: Vector,
+    upper: Vector,
+    unit: Vector,
 ) -> float:
     """Return the size of the first step's gradient part or momentum."""
     largest = 0.0
-    for i in range(prices.size):
-        zero, above, below = -prices[i] / unit[i], activity[i] - upper[i], activity[i] - lower[i]
+    for i in range(y.size):
+        zero, above, below = (
+            -y[i] / unit[i],
+            activity[i] - upper[i],
+            activity[i] - lower[i],
+        )
         change = abs(min(max(zero, unit[i] * above), unit[i] * below))
-        largest = max(largest, change + abs(stepped[i] - prices[i]) / unit[i])
+        largest = max(largest, change + abs(stepped[i] - y[i]) / unit[i])
     return largest
 
 
 @vector_kernel
 def _rebase_rows(
-    prices: Vector,
+    y: Vector,
     stepped: Vector,
     activity: Vector,
     lower: Vector,
     upper: Vector,
-    per_price: Vector,
+    per_row: Vector,
     unit: float,
     *out: Single,
 ) -> None:
-    above, below, zero, price_change, stepped_change = out
-    for i in range(prices.size):
-        above[i] = (activity[i] - upper[i]) * per_price[i] / unit
-        below[i] = (activity[i] - lower[i]) * per_price[i] / unit
-        inverse = 1 / (per_price[i] * unit)
-        zero[i], stepped_change[i] = -prices[i] * inverse, (stepped[i] - prices[i]) * inverse
-        price_change[i] = 0.0
+    above, below, zero, y_change, stepped_change = out
+    for i in range(y.size):
+        above[i] = (activity[i] - upper[i]) * per_row[i] / unit
+        below[i] = (activity[i] - lower[i]) * per_row[i] / unit
+        inverse = 1 / (per_row[i] * unit)
+        zero[i], stepped_change[i] = (
+            -y[i] * inverse,
+            (stepped[i] - y[i]) * inverse,
+        )
+        y_change[i] = 0.0
 
 
 @vector_kernel
 def _rebase_columns(
-    softness: Vector,
-    slope: Vector,
+    inverse: Vector,
+    gradient: Vector,
     lower: Vector,
     upper: Vector,
     x: Vector,
@@ -162,9 +203,9 @@ def _rebase_columns(
 ) -> None:
     free, down, up, change = out
     for j in range(x.size):
-        inverse, wanted = 1 / (per_column[j] * unit), -slope[j] * softness[j]
-        free[j] = 0.0 if wanted == x[j] else (wanted - x[j]) * inverse
-        down[j], up[j], change[j] = (lower[j] - x[j]) * inverse, (upper[j] - x[j]) * inverse, 0.0
+        scale, wanted = 1 / (per_column[j] * unit), -gradient[j] * inverse[j]
+        free[j] = 0.0 if wanted == x[j] else (wanted - x[j]) * scale
+        down[j], up[j], change[j] = (lower[j] - x[j]) * scale, (upper[j] - x[j]) * scale, 0.0
 
 
 @vector_kernel
@@ -172,14 +213,14 @@ def _apply(
     ahead: Single,
     change: Single,
     zero: Single,
-    per_price: Vector,
+    per_row: Vector,
     unit: float,
-    prices: Vector,
+    y: Vector,
     stepped: Vector,
 ) -> None:
-    for i in range(prices.size):
-        base, scale = prices[i], per_price[i] * unit
-        prices[i] = 0.0 if ahead[i] == zero[i] else base + scale * ahead[i]
+    for i in range(y.size):
+        base, scale = y[i], per_row[i] * unit
+        y[i] = 0.0 if ahead[i] == zero[i] else base + scale * ahead[i]
         stepped[i] = 0.0 if change[i] == zero[i] else base + scale * change[i]
 
 
@@ -206,9 +247,9 @@ def _take_part(
         tile = count_up(taken, phase)
         while tile < tiles:
             if on_rows:
-                agreements[step, tile] = _move_prices(by_row, tile, columns.x, restart, rows)
+                agreements[step, tile] = _move_rows(by_row, tile, columns.x, restart, rows)
             else:
-                _minimise(by_column, tile, rows.stepped if restart else rows.prices, columns)
+                _minimise(by_column, tile, rows.stepped if restart else rows.y, columns)
             count_up(finished, phase)
             tile = count_up(taken, phase)
         looks = _LOOKS
@@ -247,26 +288,26 @@ def _multiply(matrix: _Tiles, tile: int, x: Single, whole: Single) -> tuple[int,
 
 
 @vector_helper
-def _minimise(by_column: _Tiles, tile: int, prices: Single, columns: _ColumnChanges) -> None:
-    first, stop = _multiply(by_column, tile, prices, columns.x)
+def _minimise(by_column: _Tiles, tile: int, y: Single, columns: _ColumnChanges) -> None:
+    first, stop = _multiply(by_column, tile, y, columns.x)
     for j in range(first, stop):
         columns.x[j] = min(max(columns.free[j] - columns.x[j], columns.lower[j]), columns.upper[j])
 
 
 @vector_helper
-def _move_prices(by_row: _Tiles, tile: int, x: Single, restart: bool, rows: _RowChanges) -> float:
+def _move_rows(by_row: _Tiles, tile: int, x: Single, restart: bool, rows: _RowChanges) -> float:
     """Like `take_step`."""
     first, stop = _multiply(by_row, tile, x, rows.activity)
     agreement = np.float32(0.0)
     for i in range(first, stop):
-        price, before, zero = rows.prices[i], rows.stepped[i], rows.zero[i]
-        price = before if restart else price
-        pushed = price + rows.activity[i]
+        here, before, zero = rows.y[i], rows.stepped[i], rows.zero[i]
+        here = before if restart else here
+        pushed = here + rows.activity[i]
         stepped = min(max(zero, pushed + rows.above[i]), pushed + rows.below[i])
-        agreement += (stepped - price) * (stepped - before)
+        agreement += (stepped - here) * (stepped - before)
         ahead = stepped + (stepped - before)
         ahead = ahead if abs(ahead) > _NEGLIGIBLE else np.float32(0.0)
         keeps_side = ((ahead > zero) & (stepped > zero)) | ((ahead < zero) & (stepped < zero))
         rows.stepped[i] = stepped
-        rows.prices[i] = ahead if keeps_side | (rows.above[i] == rows.below[i]) else zero
+        rows.y[i] = ahead if keeps_side | (rows.above[i] == rows.below[i]) else zero
     return float(agreement)

@@ -1,5 +1,1 @@
-"""A primal-dual interior-point method, for whatever gradient steps cannot finish."""
-
-from dualdecomp.methods.ipm.method import Newton
-
-__all__ = ["Newton"]
+"""A primal-dual interior-point method, for whatever the dual methods cannot finish."""

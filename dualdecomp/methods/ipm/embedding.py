@@ -10,10 +10,10 @@ Here τ is divided out after each step. A step Δ of the embedding is then `step
 
 import numpy as np
 
+from dualdecomp.kkt.cones import Pairs
 from dualdecomp.methods.ipm.equations import Aim, Direction, Equations
-from dualdecomp.methods.ipm.model import Iterate, Model
+from dualdecomp.methods.ipm.model import ScaledForm, Variables
 from dualdecomp.methods.ipm.residuals import Residuals
-from dualdecomp.methods.ipm.sides import Pairs
 from dualdecomp.runtime.arrays import dot
 
 _FRACTION = 0.95  # of the way to the boundary
@@ -23,7 +23,7 @@ _NEIGHBOURHOOD = 0.01  # no product in a cone may fall below this share of μ
 class Embedding:
     """Cones are never spread over ranks, so no sum here is."""
 
-    def __init__(self, model: Model, first: Residuals) -> None:
+    def __init__(self, model: ScaledForm, first: Residuals) -> None:
         self._model, self._kappa = model, np.float64(first.gap) / model.degree
         self._is_jammed = False  # the neighbourhood cut the last step short
 
@@ -61,12 +61,14 @@ class Embedding:
         )
         return embedded(aim, self._kappa + trust * affine.aim.tau * affine.aim.kappa - target, 1.0)
 
-    def longest(self, at: Iterate, direction: Direction) -> float:
+    def longest(self, at: Variables, direction: Direction) -> float:
         """Return the longest plain step that keeps well inside the cones."""
         length = min(_FRACTION * self._reach(at, direction), 1.0)
         return length / (1 + length * direction.aim.tau)
 
-    def advance(self, at: Iterate, direction: Direction, length: float) -> tuple[Iterate, float]:
+    def advance(
+        self, at: Variables, direction: Direction, length: float
+    ) -> tuple[Variables, float]:
         """Take a plain step of at most this length.
 
         Also return the share of the embedding's residuals that it removes.
@@ -101,12 +103,12 @@ class Embedding:
         wanted = kappa_excess - plain.aim.share * (self._kappa + gap) - change(plain)
         return np.float64(wanted) / (min(gap + change(per_tau), 0.0) - self._kappa)
 
-    def _worth(self, here: Residuals, by: Iterate) -> float:
+    def _worth(self, here: Residuals, by: Variables) -> float:
         n = self._model.columns
         primal = dot(by.w[n:], here.nodes[n:]) + dot(by.sides.z, here.sides)
         return dot(by.w[:n], here.nodes[:n]) - primal
 
-    def _reach(self, at: Iterate, direction: Direction) -> float:
+    def _reach(self, at: Variables, direction: Direction) -> float:
         """Return the longest step of the embedding that stays in the cones, or anything from 2."""
         aim, reach = direction.aim, self._model.cones.reach
         cones = _shifted(direction.step.cones, aim.tau, at.cones)

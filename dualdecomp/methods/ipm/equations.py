@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.kkt.system import System
+from dualdecomp.kkt.cones import Pairs
+from dualdecomp.kkt.system import SparseKkt
 from dualdecomp.methods.ipm import sides
-from dualdecomp.methods.ipm.model import PINNED, Iterate, Model
+from dualdecomp.methods.ipm.model import PINNED, ScaledForm, Variables
 from dualdecomp.methods.ipm.residuals import Residuals
-from dualdecomp.methods.ipm.sides import Pairs
 from dualdecomp.runtime.arrays import EPSILON, Vector
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_slices
@@ -31,17 +31,19 @@ class Aim(NamedTuple):
 class Direction(NamedTuple):
     aim: Aim
     right: Vector
-    step: Iterate
+    step: Variables
     primal: float  #: how far x and the slacks can go before one of them leaves its limits
     dual: float  #: the same for the multipliers
     miss: float | None  #: the worst ratio of a residual to its tolerance, if that was checked
 
 
 class Equations:
-    def __init__(self, model: Model, system: System, here: Residuals, curvature: Vector) -> None:
+    def __init__(
+        self, model: ScaledForm, system: SparseKkt, here: Residuals, curvature: Vector
+    ) -> None:
         """`curvature` is that of the smooth terms."""
         self._model, self._system, self._here = model, system, here
-        #: What the limits and the terms add to the saddle matrix.
+        #: What the limits and the terms add to the KKT matrix.
         self.diagonal = copied(here.stiffness)
         self._give = 1 / np.maximum(here.stiffness[model.inequalities], 1 / PINNED)
         self.diagonal[model.inequalities] = -self._give
@@ -82,7 +84,7 @@ class Equations:
             return direction
         return self._refine(direction.aim, direction.right, direction.step.w, 1.0, direction)
 
-    def gap_after(self, step: Iterate, primal: float, dual: float) -> float:
+    def gap_after(self, step: Variables, primal: float, dual: float) -> float:
         model, at = self._model, self._here.at
         gaps = run_slices(sides.gap_after, model.sides.counted, at.sides, step.sides, primal, dual)
         return model.ranks.sum(sum(gaps))
@@ -117,7 +119,7 @@ class Equations:
         dw[rows] = dy
         primal, dual = (1 / model.ranks.max(np.max(falls, axis=0, initial=1e-300))).tolist()
         dz = dw[cones.nodes]
-        step = Iterate(dw, pairs, Pairs(-offset - cones.times(dz), dz))
+        step = Variables(dw, pairs, Pairs(-offset - cones.times(dz), dz))
         if not model.has_two_steps:
             primal = dual = min(primal, dual)
         return Direction(aim, right, step, primal, dual, miss)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.form import Form
-from dualdecomp.kkt.cones import ConeRows
-from dualdecomp.kkt.matrix import Saddle
-from dualdecomp.methods.ipm.sides import Pairs, find_sides
+from dualdecomp.kkt.cones import ConeRows, Pairs
+from dualdecomp.kkt.matrix import KktMatrix
+from dualdecomp.methods.ipm.sides import find_sides
 from dualdecomp.methods.ipm.smooth import SmoothCosts
 from dualdecomp.runtime.arrays import Mask, Vector
 from dualdecomp.runtime.vectors import plus_multiple
@@ -23,7 +23,7 @@ class Units(NamedTuple):
     dual: float
 
 
-class Iterate(NamedTuple):
+class Variables(NamedTuple):
     """A point, or a step from one."""
 
     w: Vector  #: x, then y
@@ -31,19 +31,19 @@ class Iterate(NamedTuple):
     cones: Pairs  #: its z is a view of w
 
 
-class Model:
+class ScaledForm:
     """Limits are held for all nodes alike: a column's bounds, then a row's limits."""
 
-    def __init__(self, form: Form, saddle: Saddle, rotated: Mask) -> None:
-        n, scale = form.columns, saddle.scale
-        self.saddle, self.ranks, self.columns = saddle, form.ranks, n
+    def __init__(self, form: Form, kkt: KktMatrix, rotated: Mask) -> None:
+        n, scale = form.columns, kkt.scale
+        self.kkt, self.ranks, self.columns = kkt, form.ranks, n
         self.q, self.constant = form.q * scale[:n], form.constant
         self.cones, self.smooth = ConeRows(form, rotated), SmoothCosts(form, scale[:n])
         lower = np.concatenate([form.lower, form.row_lower])
         upper = np.concatenate([form.upper, form.row_upper])
-        if saddle.shared.size:
+        if kkt.shared.size:
             for limit in lower, upper:
-                limit[saddle.shared] = form.ranks.sum(limit[saddle.shared])
+                limit[kkt.shared] = form.ranks.sum(limit[kkt.shared])
         equal, linear = lower == upper, slice(self.cones.nodes.start)
         lower[(lower <= -_HUGE) & ~equal] = -np.inf
         upper[linear][((upper >= _HUGE) & ~equal)[linear]] = np.inf
@@ -52,7 +52,7 @@ class Model:
 
         open_ = ~equal
         open_[self.cones.nodes] = False
-        self.sides = find_sides(self.lower, self.upper, open_, saddle.counted)
+        self.sides = find_sides(self.lower, self.upper, open_, kkt.counted)
         self.fixed = equal[:n].nonzero()[0]  #: columns with one possible value
         self.equalities = n + equal[n:].nonzero()[0]
         self.inequalities = n + open_[n:].nonzero()[0]  #: rows without any limit too
@@ -60,7 +60,7 @@ class Model:
         self.is_target = 1.0 - open_[n:]
         self.target = np.where(open_[n:], 0.0, self.upper[n:])
         self.weak = equal.copy()
-        self.weak[:n] = (lower[:n] == -np.inf) & (upper[:n] == np.inf) & (saddle.curvature == 0)
+        self.weak[:n] = (lower[:n] == -np.inf) & (upper[:n] == np.inf) & (kkt.curvature == 0)
         self.weak[self.smooth.columns] = False
         self.degree = form.ranks.sum(float(self.sides.counted.sum())) + self.cones.degree
         #: The multipliers may take a step of another length than x.
@@ -74,10 +74,10 @@ class Model:
             w[own] = self.smooth.inside(w[own], self.lower[own], self.upper[own], margin)
         return w
 
-    def moved(self, at: Iterate, step: Iterate, primal: float, dual: float) -> Iterate:
+    def moved(self, at: Variables, step: Variables, primal: float, dual: float) -> Variables:
         w = np.empty(at.w.size)
         for nodes, length in (slice(self.columns), primal), (slice(self.columns, None), dual):
             plus_multiple(at.w[nodes], length, step.w[nodes], w[nodes])
         w[self.fixed] = self.lower[self.fixed]
         sides = Pairs(*map(plus_multiple, at.sides, (primal, dual), step.sides))
-        return Iterate(w, sides, Pairs(at.cones.s + primal * step.cones.s, w[self.cones.nodes]))
+        return Variables(w, sides, Pairs(at.cones.s + primal * step.cones.s, w[self.cones.nodes]))

@@ -10,7 +10,7 @@ _ROUNDING = 1e-15
 _RUNAWAY = 1e14
 
 
-class Progress:
+class Records:
     """A step counts as progress if it breaks a record by a fifth.
 
     Far from the optimum the relative errors may well rise. So there the records also cover the gap

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dualdecomp.kkt.cones import Pairs
 from dualdecomp.runtime.arrays import EPSILON, Mask, Unsigned, Vector
 from dualdecomp.runtime.compiled import kernel, vector_kernel
-from dualdecomp.runtime.threads import run_parts, threads_for
+from dualdecomp.runtime.threads import run_ranges, thread_ranges
 
 
 class Sides(NamedTuple):
@@ -18,13 +19,6 @@ class Sides(NamedTuple):
     sign: Vector  #: 1 for an upper limit, -1 for a lower one
     limit: Vector
     counted: Vector  #: 0 where another rank counts the same side, else 1
-
-
-class Pairs(NamedTuple):
-    """Slacks and multipliers, or steps in them."""
-
-    s: Vector
-    z: Vector
 
 
 def find_sides(lower: Vector, upper: Vector, open_: Mask, counted: Vector) -> Sides:
@@ -38,7 +32,7 @@ def find_sides(lower: Vector, upper: Vector, open_: Mask, counted: Vector) -> Si
 def onto_nodes(work: Callable[..., None], sides: Sides, *arguments: Any) -> None:
     """Share out a pass that adds to the sides' nodes. Only sides of one sign run at once."""
     size = sides.node.size
-    if threads_for(3 * size) == 1:
+    if len(thread_ranges(3 * size)) == 1:
         work(0, size, sides, *arguments)
         return
 
@@ -47,7 +41,7 @@ def onto_nodes(work: Callable[..., None], sides: Sides, *arguments: Any) -> None
 
     below = int(sides.sign.searchsorted(0.0))
     for start, count in (0, below), (below, size - below):
-        run_parts(run_from, count, start, size=3 * count)
+        run_ranges(run_from, count, start, size=3 * count)
 
 
 @kernel
@@ -72,7 +66,7 @@ def find_residuals(
     at: Pairs,
 ) -> tuple[float, float, float]:
     """Return the worst residual against its terms, sᵀz, and the residuals weighted by z."""
-    worst = gap = price = 0.0
+    worst = gap = worth = 0.0
     for k in range(residual.size):
         i, limit = sides.node[k], sides.limit[k]
         value, terms = (x[i], abs(x[i]) + floor) if i < columns else (activity[i], size[i])
@@ -83,8 +77,8 @@ def find_residuals(
         if abs(excess) > worst * terms:
             worst = abs(excess) / terms
         gap += sides.counted[k] * at.z[k] * at.s[k]
-        price += sides.counted[k] * at.z[k] * max(abs(excess) - 2 * EPSILON * terms, 0.0)
-    return worst, gap, price
+        worth += sides.counted[k] * at.z[k] * max(abs(excess) - 2 * EPSILON * terms, 0.0)
+    return worst, gap, worth
 
 
 @kernel

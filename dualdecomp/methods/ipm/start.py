@@ -5,13 +5,13 @@ Every size in it comes from the data, so it follows a change of the units of x o
 
 import numpy as np
 
-from dualdecomp.kkt.system import System
-from dualdecomp.methods.ipm.model import PINNED, Iterate, Model, Units
-from dualdecomp.methods.ipm.sides import Pairs
+from dualdecomp.kkt.cones import Pairs
+from dualdecomp.kkt.system import SparseKkt
+from dualdecomp.methods.ipm.model import PINNED, ScaledForm, Units, Variables
 from dualdecomp.runtime.arrays import Vector
 
 
-def first_iterate(model: Model, system: System) -> tuple[Iterate, Units]:
+def first_iterate(model: ScaledForm, system: SparseKkt) -> tuple[Variables, Units]:
     w, units = _guess_units(model)
     aim = _solve_least_squares(model, system, w, units)
     sides, cones, smooth, own = model.sides, model.cones, model.smooth, model.smooth.columns
@@ -36,16 +36,16 @@ def first_iterate(model: Model, system: System) -> tuple[Iterate, Units]:
     z = np.minimum(np.maximum(z, least_z), 10 * least_s * least_z / s)
     if cones:
         z = np.maximum(z, least_s * least_z / s)
-    return Iterate(w, Pairs(s, z), Pairs(cone_s, cone_z)), Units(least_s, least_z)
+    return Variables(w, Pairs(s, z), Pairs(cone_s, cone_z)), Units(least_s, least_z)
 
 
-def _guess_units(model: Model) -> tuple[Vector, Units]:
+def _guess_units(model: ScaledForm) -> tuple[Vector, Units]:
     """Guess generously: a start that is too large costs a few steps, and a small one dozens."""
-    sides, w, diagonal = model.sides, model.origin(0.0), model.saddle.curvature
+    sides, w, diagonal = model.sides, model.origin(0.0), model.kkt.curvature
     value, gradient, _ = _evaluate(model, w)
     gradient[model.smooth.columns] = 0.0  # on the edge of a domain it means nothing
     slope, curvature = _mean(model, gradient), _mean(model, diagonal)
-    violation = _mean(model, (_nearest(model, value) - value) * model.saddle.counted)
+    violation = _mean(model, (_nearest(model, value) - value) * model.kkt.counted)
     distance = (sides.limit - sides.sign * value[sides.node]) * sides.counted
     room = _mean(model, distance, geometric=True)
     if slope and curvature and (model.ranks.all(bool(diagonal.all())) or not room):
@@ -58,7 +58,7 @@ def _guess_units(model: Model) -> tuple[Vector, Units]:
     return w, Units(primal, max(slope, curvature * primal) or 1.0)
 
 
-def _solve_least_squares(model: Model, system: System, w: Vector, units: Units) -> Vector:
+def _solve_least_squares(model: ScaledForm, system: SparseKkt, w: Vector, units: Units) -> Vector:
     """Move w to minimise the objective plus springs that tie each node to a value in its limits.
 
     Returns those values.
@@ -84,10 +84,10 @@ def _solve_least_squares(model: Model, system: System, w: Vector, units: Units) 
     return aim
 
 
-def _evaluate(model: Model, w: Vector) -> tuple[Vector, Vector, Vector]:
+def _evaluate(model: ScaledForm, w: Vector) -> tuple[Vector, Vector, Vector]:
     """Return the value of each node, the gradient, and the curvature of the terms."""
     n, own = model.columns, model.smooth.columns
-    value = model.saddle.times(w)[0]
+    value = model.kkt.times(w)[0]
     gradient, curvature = value[:n] + model.q, np.zeros(n)
     if model.smooth:
         _, slope, curvature[own] = model.smooth.expand(w[own])
@@ -97,14 +97,14 @@ def _evaluate(model: Model, w: Vector) -> tuple[Vector, Vector, Vector]:
     return value, gradient, curvature
 
 
-def _nearest(model: Model, value: Vector) -> Vector:
+def _nearest(model: ScaledForm, value: Vector) -> Vector:
     """Return values within the limits; for the rows of a cone, those at its apex."""
     nearest = np.clip(value, model.lower, model.upper)
     nearest[model.cones.nodes] = model.upper[model.cones.nodes]
     return nearest
 
 
-def _mean(model: Model, values: Vector, geometric: bool = False) -> float:
+def _mean(model: ScaledForm, values: Vector, geometric: bool = False) -> float:
     """Average the magnitudes that are not zero, or return zero."""
     sizes = np.abs(values[values != 0])
     total = (np.log(sizes) if geometric else sizes).sum()
@@ -112,7 +112,7 @@ def _mean(model: Model, values: Vector, geometric: bool = False) -> float:
     return float(np.exp(total / count) if geometric else total / count) if count else 0.0
 
 
-def _depth(model: Model, v: Vector, unit: float, dual: bool) -> float:
+def _depth(model: ScaledForm, v: Vector, unit: float, dual: bool) -> float:
     """Return a multiple of the cones' centre that carries v inside them."""
     size = max(float(np.abs(v).max()), unit)
     return size / min(max(model.cones.reach(size * model.cones.centre, v, dual), 1e-6), 2.0)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dualdecomp.kkt.system import Pattern, System
+from dualdecomp.kkt.cones import Pairs
+from dualdecomp.kkt.system import KktPattern, SparseKkt
 from dualdecomp.methods.ipm import sides
 from dualdecomp.methods.ipm.embedding import Embedding
 from dualdecomp.methods.ipm.equations import Aim, Direction, Equations
-from dualdecomp.methods.ipm.model import Model
+from dualdecomp.methods.ipm.model import ScaledForm
 from dualdecomp.methods.ipm.residuals import Residuals
-from dualdecomp.methods.ipm.sides import Pairs
 from dualdecomp.methods.ipm.start import first_iterate
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.threads import run_slices
@@ -23,8 +23,8 @@ _FAR = 1e4  # times the typical size; a slack or a multiplier beyond this is not
 class Stepper:
     """Takes the steps, and remembers how much care their linear systems need."""
 
-    def __init__(self, model: Model, pattern: Pattern) -> None:
-        self._model, self._system = model, System(pattern, model.cones)
+    def __init__(self, model: ScaledForm, pattern: KktPattern) -> None:
+        self._model, self._system = model, SparseKkt(pattern, model.cones)
         at, self._units = first_iterate(model, self._system)
         self.first = Residuals(model, at, self._units, self._units)
         # A second corrector pays where a factorisation costs many solves.
@@ -92,7 +92,7 @@ class Stepper:
         primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
         centring = min(equations.gap_after(affine.step, primal, dual) / here.gap, 1.0) ** 3
         # A gap far below the worth of the residuals would only make them harder to remove.
-        centring = max(centring, min(1e-4 * here.price / here.gap, 0.5))
+        centring = max(centring, min(1e-4 * here.worth / here.gap, 0.5))
         target = centring * here.gap / model.degree
         trust = min(3 * min(primal, dual), 1.0)  # a step that is cut short predicts little
         far = _FAR * here.units.primal, _FAR * here.units.dual

@@ -45,5 +45,5 @@ class Gauge:
     def error(self, cost: float, gap: float, lam: Vector, violation: Vector, size: Vector) -> float:
         """Here `gap` is the cost less the Lagrangian at the last inner solution."""
         stake = max(abs(cost), 0.1 * dot(abs(lam), size), 1e-300)
-        priced = (abs(gap) + dot(abs(lam), violation)) / stake
-        return max(priced, float((violation / (size + 1e-300)).max(initial=0)))
+        in_cost = (abs(gap) + dot(abs(lam), violation)) / stake
+        return max(in_cost, float((violation / (size + 1e-300)).max(initial=0)))

@@ -12,12 +12,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from dualdecomp.linalg.spectrum import block_smoothness
-from dualdecomp.runtime.arrays import EPSILON, Index, Unsigned, Vector, unsigned
+from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Vector, unsigned
 from dualdecomp.runtime.compiled import vector_kernel
-from dualdecomp.runtime.pool import run_chunks
+from dualdecomp.runtime.threads import row_ranges, run_ranges
 
-_CHUNK_NONZEROS = 500_000
-_LOWER, _UPPER, _STEP, _SHARE, _CURVATURE = range(5)
+_LOWER, _UPPER, _STEP, _SHARE, _CONVEXITY = range(5)
 
 
 def rate(M: float, sigma_1: float) -> float:
@@ -61,17 +60,15 @@ def linked_blocks(links: csr_array, column_block: Index) -> Vector:
 
 
 class Pcd:
-    """The constants of PCD for one Hessian, with H ⪰ diag(curvature) ≻ 0."""
+    """The constants of PCD for one Hessian, with H ⪰ diag(convexity) ≻ 0."""
 
-    def __init__(self, H: csr_array, curvature: Vector, column_block: Index, threads: int = 1):
+    def __init__(self, H: csr_array, convexity: Vector, column_block: Index) -> None:
         L = block_smoothness(H, column_block)[column_block]
         M = linked_blocks(H, column_block)
         self.M = float(M.max(initial=1))
-        self.sigma_1 = float((curvature / L).min(initial=1))
-        self._constants = 1 / L, 1 / M, curvature
-        self._H, self._threads = unsigned(H), threads
-        cuts = np.searchsorted(H.indptr, np.arange(_CHUNK_NONZEROS, H.nnz, _CHUNK_NONZEROS))
-        self._edges = np.r_[0, cuts, H.shape[0]].astype(np.uint32)
+        self.sigma_1 = float((convexity / L).min(initial=1))
+        self._constants = 1 / L, 1 / M, convexity
+        self._H, self._ranges = unsigned(H), row_ranges(H.indptr)
 
     def table(self, lower: Vector, upper: Vector) -> Vector:
         """Lay out a box beside the constants, one row for each column, for `descend`."""
@@ -83,73 +80,47 @@ class Pcd:
         """Iterate on `u` in place until its gap is at most `tolerance`, at most `limit` times.
 
         Return the iterations made and the gap. The gap is the most that the quadratic minorant
-        with `curvature` can fall within the box, so it is never below the true error.
+        with `convexity` can fall within the box, so it is never below the true error.
         """
-        chunks = self._edges.size - 1
-        ahead, gaps = np.empty(u.size), np.empty(chunks)
-        if chunks == 1:
-            return _descend(self._edges, *self._H, table, c, u, ahead, gaps, tolerance, limit)
-        done = 0
-        while True:
-            arguments = self._edges, *self._H, table, c, u, ahead, gaps
-            run_chunks(_sweep, chunks, self._threads, *arguments)
-            if done == limit or not gaps.sum() > tolerance:
-                return done, float(gaps.sum())
+        given = self._H, table, c, u, (ahead := np.empty(u.size))
+        if len(self._ranges) == 1:
+            return _descend(*given, tolerance, limit)
+        for done in range(limit + 1):
+            gap = sum(run_ranges(_sweep, self._ranges, *given))
+            if done == limit or not gap > tolerance:
+                break
             u[:] = ahead
-            done += 1
+        return done, gap
 
 
 @vector_kernel
 def _sweep(
-    first: int,
-    stop: int,
-    edges: Unsigned,
-    indptr: Unsigned,
-    indices: Unsigned,
-    data: Vector,
-    table: Vector,
-    c: Vector,
-    u: Vector,
-    ahead: Vector,
-    gaps: Vector,
-) -> None:
-    """Write the next iterate to `ahead`, and each chunk's share of the gap of `u` to `gaps`."""
-    for chunk in range(first, stop):
-        gap = 0.0
-        for j in range(edges[chunk], edges[chunk + 1]):
-            slope = c[j]
-            for p in range(indptr[j], indptr[j + 1]):
-                slope += data[p] * u[indices[p]]
-            lower, upper, m = table[j, _LOWER], table[j, _UPPER], table[j, _CURVATURE]
-            s = min(max(-slope / m, lower - u[j]), upper - u[j])
-            gap -= s * (slope + m * s / 2)
-            v = min(max(u[j] - slope * table[j, _STEP], lower), upper)
-            move = (v - u[j]) * table[j, _SHARE]
-            # A move that rounding would swallow is made whole, or u would never reach a bound.
-            swallowed = abs(move) <= EPSILON * abs(v) + 1e-290
-            ahead[j] = v if swallowed else min(max(u[j] + move, lower), upper)
-        gaps[chunk] = gap
+    first: int, stop: int, H: Csr, table: Vector, c: Vector, u: Vector, ahead: Vector
+) -> float:
+    """Write the next iterate to `ahead`, and return these columns' share of the gap of `u`."""
+    gap = 0.0
+    for j in range(np.uint64(first), np.uint64(stop)):
+        gradient = c[j]
+        for p in range(H.indptr[j], H.indptr[j + np.uint64(1)]):
+            gradient += H.data[p] * u[H.indices[p]]
+        lower, upper, m = table[j, _LOWER], table[j, _UPPER], table[j, _CONVEXITY]
+        s = min(max(-gradient / m, lower - u[j]), upper - u[j])
+        gap -= s * (gradient + m * s / 2)
+        v = min(max(u[j] - gradient * table[j, _STEP], lower), upper)
+        move = (v - u[j]) * table[j, _SHARE]
+        # A move that rounding would swallow is made whole, or u would never reach a bound.
+        swallowed = abs(move) <= EPSILON * abs(v) + 1e-290
+        ahead[j] = v if swallowed else min(max(u[j] + move, lower), upper)
+    return gap
 
 
 @vector_kernel
 def _descend(
-    edges: Unsigned,
-    indptr: Unsigned,
-    indices: Unsigned,
-    data: Vector,
-    table: Vector,
-    c: Vector,
-    u: Vector,
-    ahead: Vector,
-    gaps: Vector,
-    tolerance: float,
-    limit: int,
+    H: Csr, table: Vector, c: Vector, u: Vector, ahead: Vector, tolerance: float, limit: int
 ) -> tuple[int, float]:
     done = 0
-    while True:
-        _sweep(0, gaps.size, edges, indptr, indices, data, table, c, u, ahead, gaps)
-        if done == limit or not gaps[0] > tolerance:
-            return done, gaps[0]
+    while (gap := _sweep(0, u.size, H, table, c, u, ahead)) > tolerance and done < limit:
         for j in range(u.size):
             u[j] = ahead[j]
         done += 1
+    return done, gap

@@ -9,7 +9,7 @@ from dualdecomp.form import Form
 from dualdecomp.runtime.arrays import EPSILON, Vector, canonical, unsigned
 
 
-class PricedRows:
+class DualisedRows:
     """Upper limits, then lower limits, equalities and cone rows. A row with two limits gives two.
 
     An inequality's multiplier is at least zero, an equality's is free, and those of a
@@ -34,7 +34,7 @@ class PricedRows:
         self._floor = np.where(np.arange(self.sign.size) < self.inequalities, 0.0, -np.inf)
         self._form_rows, self._cone_start = form.rows, form.cones.start
 
-    def renewed(self, form: Form) -> "PricedRows":
+    def renewed(self, form: Form) -> "DualisedRows":
         """Take new values for the limits. The same sides must be finite, and the same equal."""
         rows = copy.copy(self)
         rows.g = self._offsets(form)

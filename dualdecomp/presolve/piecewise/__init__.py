@@ -1,4 +1,4 @@
-"""Recover kinks of one variable, which the gradient method minimises in closed form.
+"""Recover breakpoints of one variable, which the gradient method minimises in closed form.
 
 A column t that is the larger of two lines in x becomes their mean plus an `ABS` term. The lines
 are two rows, or one row and a bound of t. A second step turns what is left of `huber` into a term.
@@ -26,14 +26,14 @@ def find(form: Form) -> Reduction | None:
     if not (chosen := where(_lines(form, pieces).valid)).size:
         return None
     chosen = chosen.take(first_on_each_column(pieces.x.take(chosen), form.columns))
-    kinks = Kinks(form, pieces if chosen.size == pieces.t.size else pieces.select(chosen))
+    kinks = Breakpoints(form, pieces if chosen.size == pieces.t.size else pieces.select(chosen))
     if np.isfinite(form.lower.take(pieces.x)).all():  # huber's absolute part has no bound
         return kinks
     second = (reduced := kinks.reduce(form)) and huber.find(reduced)
     return _Both(kinks, second) if second else kinks
 
 
-class _Pieces(NamedTuple):
+class _Epigraphs(NamedTuple):
     """T = sign · t is pushed down, onto T ≥ slope · x + intercept for each of two pieces."""
 
     t: Index
@@ -43,11 +43,11 @@ class _Pieces(NamedTuple):
     pivot: Vector  #: the coefficient of T in the row
     slope: Vector
 
-    def select(self, chosen: Index) -> "_Pieces":
-        return _Pieces._make(field.take(chosen, axis=-1) for field in self)
+    def select(self, chosen: Index) -> "_Epigraphs":
+        return _Epigraphs._make(field.take(chosen, axis=-1) for field in self)
 
 
-def _find_pieces(form: Form) -> _Pieces | None:
+def _find_pieces(form: Form) -> _Epigraphs | None:
     G, vacant = form.G, is_vacant(form)
     plain = vacant & (row_lengths(form.H) == 0) & (form.q != 0)
     if not plain.any():
@@ -82,7 +82,7 @@ def _find_pieces(form: Form) -> _Pieces | None:
     pivot, row = sign * G.data.take(own.take(pair)), rows.take(pair)
     slope = -G.data.take(other.take(pair)) / pivot
     row[1, is_bound], slope[1, is_bound] = -1, 0.0
-    return _Pieces(t, x, sign, row, pivot, slope)
+    return _Epigraphs(t, x, sign, row, pivot, slope)
 
 
 class _Lines(NamedTuple):
@@ -92,7 +92,7 @@ class _Lines(NamedTuple):
     valid: Mask
 
 
-def _lines(form: Form, pieces: _Pieces) -> _Lines:
+def _lines(form: Form, pieces: _Epigraphs) -> _Lines:
     t, x, sign, row, pivot, slope = pieces
     ends = sign * form.lower.take(t), sign * form.upper.take(t)
     floor, ceiling = np.minimum(*ends), np.maximum(*ends)
@@ -118,10 +118,10 @@ def _lines(form: Form, pieces: _Pieces) -> _Lines:
     return _Lines(intercept, lower, upper, valid)
 
 
-class Kinks(Removal):
+class Breakpoints(Removal):
     name = "piecewise terms recovered"
 
-    def __init__(self, form: Form, pieces: _Pieces) -> None:
+    def __init__(self, form: Form, pieces: _Epigraphs) -> None:
         super().__init__(form, pieces.x, pieces.t, pieces.row[pieces.row >= 0])
         self._pieces = pieces
 
@@ -136,9 +136,9 @@ class Kinks(Removal):
         reduced.lower[self.places], reduced.upper[self.places] = lines.lower, lines.upper
         return reduced.changed(constant=form.constant + dot(half, c + d))
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         (t, column, sign, row, pivot, slope), lines = self._pieces, self._lines
-        (x, y, z), price = self.spread_with_prices(form, point)
+        (x, y, z), price = self.spread_with_slopes(form, point)
         x[t] = sign * (slope * x.take(column) + lines.intercept).max(axis=0)
         weight = np.abs(form.q.take(t))
         first = ((price - weight * slope[1]) / (slope[0] - slope[1])).clip(0, weight)
@@ -172,5 +172,5 @@ class _Both:
         self._middle = middle
         return self._second.reduce(middle)
 
-    def restore(self, form: Form, point: Point) -> Point:
-        return self._first.restore(form, self._second.restore(self._middle, point))
+    def postsolve(self, form: Form, point: Point) -> Point:
+        return self._first.postsolve(form, self._second.postsolve(self._middle, point))

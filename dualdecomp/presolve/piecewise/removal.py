@@ -52,7 +52,7 @@ class Removal:
             shared=self._shared,
         )
 
-    def spread_with_prices(self, form: Form, point: Point) -> tuple[Point, Vector]:
+    def spread_with_slopes(self, form: Form, point: Point) -> tuple[Point, Vector]:
         """Pad a point with zeros, and find the slope that would make each term stationary."""
         gradient = form.q.take(self.columns) + point.z
         add_product(unsigned(self._H), point.x, gradient)

@@ -173,7 +173,7 @@ class SmoothTerms:
             bound[column] = edge.take(chosen).clip(lower.take(column), upper.take(column))
         return lower, upper
 
-    def restore(self, form: Form, point: Point) -> Point:
+    def postsolve(self, form: Form, point: Point) -> Point:
         found, (costs, shift, _, _) = self._found, self._numbers
         kept, entries = found.kept, found.triples.entries
         x = spread(point.x[: kept.size], kept, form.columns)
@@ -190,7 +190,7 @@ class SmoothTerms:
             for pattern, its_u, its_price in zip(
                 found.patterns, found.split(u), found.split(price), strict=True
             ):
-                pattern.restore(form, constants, its_u, its_price, out)
+                pattern.postsolve(form, constants, its_u, its_price, out)
         y[entries.rows.take(self._entries)] = entries.rotate(out.duals).take(self._entries)
         return Point(x, y, spread(z, kept, form.columns))
 
@@ -209,7 +209,7 @@ class SmoothTerms:
         add_transposed_product(unsigned(self._G), point.y, gradient)
         price = -np.append(gradient, np.nan).take(self._column) / self._slope
         z = z[: found.kept.size]
-        # Where only the box keeps U from going negative, its bounds take the price of that.
+        # Where only the box keeps U from going negative, its bounds take the multiplier of that.
         if (
             excess := np.where(found.needs_sign & ~found.is_nonnegative, price.clip(None, 0), 0)
         ).any():

@@ -13,13 +13,13 @@ from dualdecomp.linalg.sparse import (
     submatrix,
 )
 from dualdecomp.presolve.smooth_terms.patterns import (
+    ConeTriples,
     Costs,
     Entropy,
     Exponential,
     Logarithm,
     Logistic,
-    Pattern,
-    Triples,
+    TermPattern,
 )
 from dualdecomp.presolve.smooth_terms.powers import Powers
 from dualdecomp.runtime.arrays import Mask, Vector, where
@@ -39,7 +39,7 @@ def find_instances(form: Form) -> "Instances | None":
     eligible = private & (form.q != 0)
     if not eligible.any() or not (size == 3).any():
         return None
-    triples = Triples(form, where(size == 3))
+    triples = ConeTriples(form, where(size == 3))
     with np.errstate(all="ignore"):
         # The matrices propose and the vectors confirm. Each refusal is final, so this ends.
         while patterns := _patterns(form, triples, eligible, private, linear):
@@ -51,9 +51,9 @@ def find_instances(form: Form) -> "Instances | None":
 
 
 def _patterns(
-    form: Form, triples: Triples, eligible: Mask, private: Mask, linear: Mask
-) -> list[Pattern]:
-    patterns: list[Pattern] = []
+    form: Form, triples: ConeTriples, eligible: Mask, private: Mask, linear: Mask
+) -> list[TermPattern]:
+    patterns: list[TermPattern] = []
     if (exponential := triples.entries.kind == Cone.EXPONENTIAL).any():
         logarithm, unclaimed = Logarithm(triples, eligible), eligible.copy()
         # The cone of log(x) - x also reads as exp(t) - t, and only one of its columns may go.
@@ -70,7 +70,7 @@ def _patterns(
 class Instances:
     """The instances of all patterns in a row, with U = `arguments @ x[kept] + shift`."""
 
-    def __init__(self, form: Form, triples: Triples, patterns: list[Pattern]) -> None:
+    def __init__(self, form: Form, triples: ConeTriples, patterns: list[TermPattern]) -> None:
         self.triples, self.patterns = triples, patterns
         self._latest: tuple[Form, Costs] | None = None
         self._edges = np.cumsum([pattern.t.size for pattern in patterns])[:-1]

@@ -1,9 +1,9 @@
 """What a pattern of cones provides, and the patterns made of exponential cones.
 
-A pattern has an epigraph column t and one affine argument U. With its cones tight, the cost of t
-is `weight φ(scale U) + constant`. Multipliers are rebuilt from the price σ that the rest of the
-problem puts on U, so that they lie in the dual cones and leave no residual where σ allows it.
-A constant U has the price NaN, and gets the term's own slope.
+A pattern has an epigraph column t and one affine argument U. With its cones tight, the cost of t is
+`weight φ(scale U) + constant`. Multipliers are rebuilt from the multiplier σ that the rest of the
+problem puts on U, so that they lie in the dual cones and leave no residual where σ allows it. A
+constant U has the multiplier NaN, and gets the term's own slope.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ TINY = 1e-30  # stands in for an argument on the edge of an open domain
 LARGEST_LOG = 230.0  # a restored value stays small enough to be squared
 
 
-class Triples:
+class ConeTriples:
     """All cones of three rows. Entry `3 * k + place` belongs to the k-th of them."""
 
     def __init__(self, form: Form, cones: Index) -> None:
@@ -41,7 +41,7 @@ class Costs(NamedTuple):
     valid: Mask
 
 
-class Pattern(ABC):
+class TermPattern(ABC):
     """All instances of one pattern. Fields with one item for each instance come first."""
 
     kind: Term
@@ -64,10 +64,10 @@ class Pattern(ABC):
         """Evaluate φ, or its limit on the edge of its domain."""
 
     @abstractmethod
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: "Restored"
     ) -> None:
-        """Fill in the inner columns and the multipliers, for U = u and σ = price."""
+        """Fill in the inner columns and the multipliers, for U = u and σ = multiplier."""
 
 
 class Restored(NamedTuple):
@@ -76,12 +76,12 @@ class Restored(NamedTuple):
     duals: Vector  #: by entry
 
 
-class _OneExponential(Pattern):
+class _OneExponential(TermPattern):
     """One cone with t in one entry, U in another and a positive constant in the third."""
 
     places: tuple[int, int, int]  #: of t, U and the constant
 
-    def __init__(self, triples: Triples, eligible: Mask) -> None:
+    def __init__(self, triples: ConeTriples, eligible: Mask) -> None:
         own, argument, constant = self.places
         t, length = triples.column[own::3], triples.entries.length
         fits = (triples.entries.kind == Cone.EXPONENTIAL) & (length[constant::3] == 0)
@@ -116,7 +116,7 @@ class Logarithm(_OneExponential):
     def phi(self, u: Vector) -> Vector:
         return -np.log(u)
 
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
         dual, beta, _ = self._numbers(form, constants)
@@ -136,7 +136,7 @@ class Entropy(_OneExponential):
     def phi(self, u: Vector) -> Vector:
         return np.where(u == 0, 0.0, u * np.log(u))
 
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
         dual = self._numbers(form, constants)[0]
@@ -158,7 +158,7 @@ class Exponential(_OneExponential):
     def phi(self, u: Vector) -> Vector:
         return np.exp(u)
 
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
         dual, beta, _ = self._numbers(form, constants)
@@ -166,12 +166,12 @@ class Exponential(_OneExponential):
         _fill_exponential(out.duals, self.argument, -slope.clip(0), dual)
 
 
-class Logistic(Pattern):
+class Logistic(TermPattern):
     """(-t, 1, v), (U - t, 1, w) and v + w ≤ 1: t ≥ log(1 + exp U)."""
 
     kind = Term.LOGISTIC
 
-    def __init__(self, form: Form, triples: Triples, eligible: Mask, costless: Mask) -> None:
+    def __init__(self, form: Form, triples: ConeTriples, eligible: Mask, costless: Mask) -> None:
         G, length, column = form.G, triples.entries.length, triples.column
         fits = (triples.entries.kind == Cone.EXPONENTIAL) & (length[1::3] == 0)
         cones = where(fits & (triples.slope[2::3] == 1) & costless.take(column[2::3]))
@@ -209,7 +209,7 @@ class Logistic(Pattern):
     def phi(self, u: Vector) -> Vector:
         return np.asarray(np.logaddexp(0, u))
 
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
         weight = form.q.take(self.t)

@@ -15,10 +15,10 @@ from dualdecomp.form.terms import Term
 from dualdecomp.presolve.smooth_terms.patterns import (
     LARGEST_LOG,
     TINY,
+    ConeTriples,
     Costs,
-    Pattern,
     Restored,
-    Triples,
+    TermPattern,
     is_slack,
 )
 from dualdecomp.runtime.arrays import EPSILON, Index, Mask, Vector, where
@@ -30,7 +30,7 @@ _CONSTANT, _INNER, _OWN, _ARGUMENT = range(4)
 class _Towers:
     """The cones joined by inner columns, and the role of every entry. Not all towers are powers."""
 
-    def __init__(self, form: Form, triples: Triples, eligible: Mask, private: Mask) -> None:
+    def __init__(self, form: Form, triples: ConeTriples, eligible: Mask, private: Mask) -> None:
         entries, column = triples.entries, triples.column
         product = (entries.kind != Cone.EXPONENTIAL).take(entries.cone)
         is_lone, is_top = product & (triples.slope > 0), entries.place == 2
@@ -64,7 +64,7 @@ class _Towers:
     def total(self, role: int) -> Vector:
         return np.asarray(np.bincount(self.tower, self.weight * (self.role == role)), np.float64)
 
-    def _choose_t(self, form: Form, triples: Triples, eligible: Mask) -> None:
+    def _choose_t(self, form: Form, triples: ConeTriples, eligible: Mask) -> None:
         """A variable that occurs nowhere else can pass for t as well, but has more bounds."""
         entry = where(
             (self.role == _ARGUMENT) & (triples.slope > 0) & eligible.take(triples.column)
@@ -81,7 +81,7 @@ class _Towers:
         uses = np.bincount(self.tower.take(own), minlength=self.count)
         self.fits &= (self.t >= 0) & (uses == triples.uses.take(self.t))
 
-    def _choose_argument(self, triples: Triples) -> None:
+    def _choose_argument(self, triples: ConeTriples) -> None:
         """All other entries must be positive multiples of one, U. A top is free of rounding."""
         entry, matrix = where(self.role == _ARGUMENT), triples.entries.matrix
         entry = entry.take((entry % 3 == 2).argsort(kind="stable"))
@@ -109,10 +109,10 @@ def _components(first: Index, second: Index, size: int) -> tuple[int, Any]:
     return count, label
 
 
-class Powers(Pattern):
+class Powers(TermPattern):
     kind = Term.POWER
 
-    def __init__(self, form: Form, triples: Triples, eligible: Mask, private: Mask) -> None:
+    def __init__(self, form: Form, triples: ConeTriples, eligible: Mask, private: Mask) -> None:
         towers = _Towers(form, triples, eligible, private)
         own = towers.total(_OWN)
         p = -towers.total(_ARGUMENT) / own
@@ -178,7 +178,7 @@ class Powers(Pattern):
     def phi(self, u: Vector) -> Vector:
         return np.asarray(np.sign(self._own_weight) * np.abs(u) ** self.parameter)
 
-    def restore(
+    def postsolve(
         self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
     ) -> None:
         p, tower, q = self.parameter, self._tower, form.q.take(self.t)

@@ -1,6 +1,6 @@
 """The test for `optimal`: rows, dual residual and gap, each relative to its own size.
 
-A size that vanishes at the optimum gets a floor from the data's `column_lengths`. The floors have
+A size that vanishes at the optimum gets a floor from the data's `column_scales`. The floors have
 ceilings, so that a loose bound cannot excuse a real error; none has a constant beneath it.
 """
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.feasibility import rounding_of_auxiliaries
-from dualdecomp.certificate.lengths import column_lengths, row_lengths
+from dualdecomp.certificate.scales import column_scales, row_scales
 from dualdecomp.certificate.view import View
 from dualdecomp.runtime.arrays import EPSILON, Csr, Vector, dot
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import run_parts, run_slices
+from dualdecomp.runtime.threads import run_ranges, run_slices
 
 _ROW_SHARE, _ROW_CEILING = 0.1, 1.0
 _COST_SHARE, _COST_CEILING = 0.01, 0.03
@@ -25,15 +25,15 @@ _WEAK = 100.0
 _NEARLY_PROVEN = 1e-3
 
 
-class Yardstick:
+class Termination:
     """Measures the points of one form. Floors are worked out only when `tol` depends on them."""
 
     def __init__(self, view: View, tol: float) -> None:
         self._view, self._tol, self._ranks = view, tol, view.form.ranks
 
     def error(self, at: Evaluation, dual: Evaluation, bound: float) -> float:
-        """Return the largest of the three measures for the point `at` and the prices of `dual`."""
-        price, terms, rows = self._violations(at, dual.point.y)
+        """Return the largest of the three measures, for `at` and the multipliers of `dual`."""
+        worth, terms, rows = self._violations(at, dual.point.y)
         # Diverging iterates have huge terms too, so these count only as far as the data agree.
         resolution = _RESOLUTION * (terms + at.magnitude)
         stake = max(self._stake(at), min(resolution, abs(at.objective)))
@@ -43,7 +43,7 @@ class Yardstick:
             gap = max(gap, proven)
         if self._view.matrices.is_nearly_convex:  # a stationary point may then be a saddle
             gap = max(gap, self._tol / _NEARLY_PROVEN * proven)
-        gap += price
+        gap += worth
         if gap > self._tol * stake:
             costliest = self._ranks.max(self._costs[1])
             stake = max(stake, self._cost_floor, min(resolution, CANCELLATION * costliest))
@@ -54,9 +54,9 @@ class Yardstick:
     def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:
         """Return complementarity, plus what the dual residual is worth near the point."""
         view, form, (x, y, z) = self._view, self._view.form, dual.point
-        residual, m = dual.columns.residual, view.matrices.curvature
+        residual, m = dual.columns.residual, view.matrices.convexity
         columns = x, z, residual, form.q, m, view.origin, form.lower, form.upper
-        gap = dual.rows.slackness + sum(run_parts(_column_slackness, x.size, *columns))
+        gap = dual.rows.slackness + sum(run_ranges(_column_slackness, x.size, *columns))
         if dual is at:
             return self._ranks.sum(gap)
         # The rows' part of the Lagrangian keeps its sign: a minimiser of it may well violate them.
@@ -64,16 +64,16 @@ class Yardstick:
         return abs(at.objective - dual.objective + self._ranks.sum(gap))
 
     @lazy
-    def _lengths(self) -> Vector:
-        return column_lengths(self._view)
+    def _scales(self) -> Vector:
+        return column_scales(self._view)
 
     @lazy
     def _costs(self) -> tuple[float, float]:
-        return _cost_range(self._view.matrices.H, self._view.form.q, self._lengths)
+        return _cost_range(self._view.matrices.H, self._view.form.q, self._scales)
 
     @property
     def _row_floors(self) -> Vector:
-        return np.minimum(_ROW_SHARE * row_lengths(self._view, self._lengths), _ROW_CEILING)
+        return np.minimum(_ROW_SHARE * row_scales(self._view, self._scales), _ROW_CEILING)
 
     @property
     def _cost_floor(self) -> float:
@@ -92,24 +92,24 @@ class Yardstick:
         rows, weight, ranks = at.rows, self._view.matrices.weight, self._ranks
 
         def weigh(size: Vector) -> tuple[float, float, float]:
-            parts = run_parts(_weigh_rows, y.size, rows.excess, rows.rounding, size, y, weight)
-            price, terms, worst = zip(*parts, strict=True)
-            return sum(price), sum(terms), max(worst)
+            parts = run_ranges(_weigh_rows, y.size, rows.excess, rows.rounding, size, y, weight)
+            worth, terms, worst = zip(*parts, strict=True)
+            return sum(worth), sum(terms), max(worst)
 
-        price, terms, worst = weigh(rows.size)
+        worth, terms, worst = weigh(rows.size)
         if ranks.max(worst) > self._tol:
             worst = weigh(np.maximum(rows.size, self._row_floors))[2]
-        return ranks.sum(price), ranks.sum(terms), ranks.max(worst)
+        return ranks.sum(worth), ranks.sum(terms), ranks.max(worst)
 
     def _dual_error(self, dual: Evaluation, stake: float) -> float:
-        """Where a column's terms vanish, hold its residual against `stake` per unit length."""
+        """Where a column's terms vanish, hold its residual against `stake` per unit scale."""
         (_, _, residual, size), ranks = dual.columns, self._ranks
         most = dual.steepest / CANCELLATION  # beyond this, multipliers only cancel each other
         worst = ranks.max(max(run_slices(_worst_share, residual, size, most)))
         if worst <= self._tol:
             return worst
         ceiling = ranks.max(float(size.max(initial=0.0)))
-        reach = np.maximum(np.abs(dual.point.x - self._view.origin), self._lengths)
+        reach = np.maximum(np.abs(dual.point.x - self._view.origin), self._scales)
         floor = np.maximum(np.minimum(stake, ceiling * reach), self._cost_floor) / reach
         size = np.maximum(np.minimum(size, most), floor)
         if (worst := ranks.max(_worst_share(residual, size, np.inf))) <= self._tol:
@@ -129,14 +129,14 @@ class Yardstick:
 def _weigh_rows(
     first: int, stop: int, excess: Vector, rounding: Vector, size: Vector, y: Vector, weight: Vector
 ) -> tuple[float, float, float]:
-    price = terms = worst = 0.0
+    worth = terms = worst = 0.0
     for i in range(np.uint64(first), np.uint64(stop)):
         terms += weight[i] * abs(y[i]) * size[i]
         violation = excess[i] - rounding[i]
         if not violation <= 0:
-            price += weight[i] * abs(y[i]) * violation
+            worth += weight[i] * abs(y[i]) * violation
             worst = max(worst, violation / max(size[i], violation))
-    return price, terms, worst
+    return worth, terms, worst
 
 
 @kernel
@@ -173,14 +173,14 @@ def _column_slackness(
 
 
 @kernel
-def _cost_range(H: Csr, q: Vector, length: Vector) -> tuple[float, float]:
-    """Return the least and the most that a column with a cost adds, at its length."""
+def _cost_range(H: Csr, q: Vector, scale: Vector) -> tuple[float, float]:
+    """Return the least and the most that a column with a cost adds, at its scale."""
     least, most = np.inf, 0.0
     for j in range(q.size):
-        cost = abs(q[j]) * length[j]
+        cost = abs(q[j]) * scale[j]
         for p in range(H.indptr[j], H.indptr[j + 1]):
             if H.indices[p] == j:
-                cost += abs(H.data[p]) * length[j] ** 2
+                cost += abs(H.data[p]) * scale[j] ** 2
         if cost > 0:
             least, most = min(least, cost), max(most, cost)
     return least, most

@@ -11,7 +11,7 @@ from dualdecomp.runtime.clock import Clock, OutOfTime
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.machine import usable_memory
 from dualdecomp.runtime.serial_blas import serial_blas
-from dualdecomp.runtime.threads import run_rows, run_slices
+from dualdecomp.runtime.threads import row_ranges, run_ranges, run_slices
 
 #: Shares of the diagonal that may be added to a singular H. The last forgives data that was rounded
 #: to six digits; an H that needs more is refused.
@@ -22,7 +22,7 @@ _LITTLE_WORK = 1e6  # nanoseconds
 _MOST_WORK = 2e8  # worth spending to improve on a proof that is already there
 
 
-def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) -> Vector:
+def prove_convexity(H: csr_array, labels: Labels, clock: Clock | None = None) -> Vector:
     """Return m with H - diag(m) positive semidefinite, in spite of rounding.
 
     Where H is singular, m may be slightly negative. Raises `ModelError` if H is clearly indefinite.
@@ -34,7 +34,7 @@ def prove_curvature(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     if H.nnz == n and all(run_slices(_is_positive_diagonal, H.data, H.indices, H.indptr[:-1])):
         return rows.data
     diagonal, spare = np.zeros(n), np.zeros(n)
-    if all(run_rows(_gershgorin, rows.indptr, rows, diagonal, spare)):
+    if all(run_ranges(_gershgorin, row_ranges(rows.indptr), rows, diagonal, spare)):
         return spare
     good = spare >= _DOMINANT * diagonal
     component = Graph(rows.indptr, rows.indices).components(np.ones(n, np.bool_))
@@ -89,8 +89,8 @@ class _Shifted:
         from dualdecomp.linalg.ldl.factor import Ldl
         from dualdecomp.linalg.ldl.storage import lay_out
 
-        self._layout = lay_out(self._analysis)
-        self._factor = Ldl(self._analysis, self._layout, np.ones(self._unit.size))
+        self._storage = lay_out(self._analysis)
+        self._factor = Ldl(self._analysis, self._storage, np.ones(self._unit.size))
         share = np.zeros(self._component.max() + 1)
         if self.work > _LITTLE_WORK and not self._fails(share + _FAIR).any():
             return share + _FAIR, self._factor.repaired()
@@ -114,11 +114,11 @@ class _Shifted:
 
         On a unit diagonal, a row with k entries in L + Lᵀ has k errors of at most (k + 8) ε each.
         """
-        layout, analysis = self._layout, self._analysis
+        storage, analysis = self._storage, self._analysis
         width = np.diff(analysis.first)
-        in_row = np.bincount(layout.rows, np.repeat(width, analysis.height))
+        in_row = np.bincount(storage.rows, np.repeat(width, analysis.height))
         entries = np.empty(self._unit.size)
-        entries[analysis.order] = in_row + (analysis.height - width)[layout.owner]
+        entries[analysis.order] = in_row + (analysis.height - width)[storage.owner]
         return entries * (entries + 8) * EPSILON * self._unit
 
     def _fails(self, share: Vector) -> Mask:
