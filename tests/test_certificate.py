@@ -79,7 +79,7 @@ def test_rounding_bounds_cover_each_sum():
         at = evaluate(view, admissible(view, nudged(rng, best, rng.choice([0, 1.0]))))
         x, y = rational(at.point.x), rational(at.point.y * ~view.matrices.is_bound)
         slope = rational(form.H) @ x + rational(form.q) + y @ rational(form.G)
-        assert (abs(slope - rational(at.columns.slope)) <= at.columns.rounding).all()
+        assert (abs(slope - rational(at.columns.gradient)) <= at.columns.rounding).all()
         assert (exact_violations(form, at.point.x) <= at.rows.excess).all()
         miss = exact_objective(form, at.point.x) - Fraction(at.objective)
         assert abs(miss) <= at.objective_rounding

@@ -10,7 +10,6 @@ import pytest
 import distributed_models as models
 import dualdecomp
 from dualdecomp import DUALDECOMP, ModelError, OptionError, Problem, Status
-from dualdecomp.methods.dual import method as gradient
 from dualdecomp.ranks.team import Tag
 from reference import objective, solve_with_clarabel
 from split_problems import random_parts
@@ -51,10 +50,10 @@ def solve_parts(own, **options):
 
 
 @pytest.mark.parametrize("change", ["none", "limits", "bounds"])
-def test_random_parts_end_as_their_whole_does(change, monkeypatch):
+def test_random_parts_end_as_their_whole_does(change, use_policy):
     seen = set()
     for seed in range(1, 25):
-        monkeypatch.setattr(gradient, "FEW_PRICES", seed % 2 * 100)  # IDFG takes the rest
+        use_policy(max_lbfgs_rows=seed % 2 * 100)  # IDFG takes the rest
         rng, (own, whole) = np.random.default_rng(seed), random_parts(seed, 2 + seed % 3)
         shift = 30 * rng.normal(size=own[0][1].size) * (change == "limits")
         for arrays, shared in own:

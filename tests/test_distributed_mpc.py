@@ -8,10 +8,10 @@ import pytest
 
 import distributed_models as models
 from dualdecomp import ModelError, OptionError, Status, mpc
+from dualdecomp.methods.dual.accelerated import Accelerated
 from dualdecomp.mpc.distributed import DistributedController
 from dualdecomp.mpc.export import exported
 from dualdecomp.ranks.team import Tag
-from dualdecomp.solver.rounds import Rounds
 from dualdecomp_models import traffic_ring
 from networks import carts, random_network
 from threaded_ranks import on_ranks, teams
@@ -162,7 +162,7 @@ def test_a_fault_on_one_rank_reaches_all_and_changes_nothing():
 
 
 def test_a_cost_without_a_floor_is_refused_after_few_iterations(monkeypatch):
-    net, begun, begin = mpc.Network(), itertools.count(), Rounds._begin
+    net, begun, begin = mpc.Network(), itertools.count(), Accelerated._begin
     for name in "ab":
         net.add(name, A=0.5, B=1, Q=0, R=0)
 
@@ -174,7 +174,7 @@ def test_a_cost_without_a_floor_is_refused_after_few_iterations(monkeypatch):
         settings = {"terminal": mpc.Terminal(cost="stage"), "price": {"b": {"u0": 1}}}
         mpc.Controller(net, 3, comm=comm, **settings).step([0, 0])
 
-    monkeypatch.setattr(Rounds, "_begin", counted)
+    monkeypatch.setattr(Accelerated, "_begin", counted)
     assert all("falls without end" in str(error) for error in on_ranks(2, run, catch=True))
 
 

@@ -42,7 +42,7 @@ def test_a_cvxpy_problem_is_explained_in_its_own_names_without_a_solve():
     assert "30 blocks of 4 variables" in text
     assert "power[0, 0], power[0, 1]" in text
     assert "30 rows of constraints[0]" in text
-    assert "feeder: 4 rows with a price, each over 30 blocks" in text
+    assert "feeder: 4 coupling rows, each over 30 blocks" in text
     assert "Only feeder ties" in text
     assert "Columns substituted: 120" in text
     assert "IDFG" in text
@@ -53,7 +53,7 @@ def test_a_pyomo_model_is_explained_in_its_own_names():
     text = words(explain(plants()))
     assert "5 blocks of 3 variables" in text
     assert "plant[*].fuel" in text
-    assert "demand: 3 rows with a price" in text
+    assert "demand: 3 coupling rows" in text
 
 
 @pytest.mark.parametrize("curvature", [0, 1])
@@ -84,7 +84,9 @@ def test_rows_added_for_an_atom_keep_the_number_of_their_constraint():
     problem, _ = cars()
     (power,) = problem.variables()
     rows = [problem.constraints[0], cp.abs(cp.sum(power, axis=0)) <= 20]
-    assert "a term of constraints[1]: 4 rows" in words(explain(cp.Problem(problem.objective, rows)))
+    assert "a term of constraints[1]: 4 coupling rows" in words(
+        explain(cp.Problem(problem.objective, rows))
+    )
 
 
 def test_a_pyomo_conflict_is_named():
@@ -153,9 +155,7 @@ def test_a_constraint_inside_the_blocks_is_not_blamed_for_tying_them():
 
 
 def test_rows_without_names_go_by_their_matrix():
-    assert "G: 1 row with a price" in words(
-        explain(dualdecomp.Problem(H=1, G=[[1, 1]], row_upper=1))
-    )
+    assert "G: 1 coupling row" in words(explain(dualdecomp.Problem(H=1, G=[[1, 1]], row_upper=1)))
 
 
 def test_an_index_with_brackets_does_not_split_a_pyomo_constraint():
@@ -175,7 +175,7 @@ def test_a_kernel_model_is_explained():
     model.x = pmo.variable_list(pmo.variable() for _ in range(8))
     model.total = pmo.constraint_list([pmo.constraint(sum(model.x) == 1)])
     model.cost = pmo.objective(sum(x**2 for x in model.x))
-    assert "total: 1 row with a price" in words(explain(model))
+    assert "total: 1 coupling row" in words(explain(model))
 
 
 def test_names_stay_text():

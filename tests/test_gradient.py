@@ -1,4 +1,4 @@
-"""The block solvers and the ascents, with no Newton finish to cover for them."""
+"""The block solvers and the dual methods, with no interior-point finish to cover for them."""
 
 import cvxpy as cp
 import numpy as np
@@ -8,25 +8,38 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp import DUALDECOMP
-from dualdecomp.blocks.layout import Kind, Layout
-from dualdecomp.form import Point
+from dualdecomp.blocks.banded import Banded
+from dualdecomp.blocks.coordinates import CoordinateDescent
+from dualdecomp.blocks.knapsack import Knapsack
+from dualdecomp.blocks.layout import Layout
+from dualdecomp.blocks.small_dense import SmallDense
 from dualdecomp.form.labels import ListedLabels
 from dualdecomp.form.terms import Term, Terms
-from dualdecomp.methods.dual import tiled_steps as mesh_steps
+from dualdecomp.methods.dual import tiled_steps
 from dualdecomp.methods.dual.accelerated import Accelerated
-from dualdecomp.methods.dual.function import Dual
-from dualdecomp.methods.dual.method import Gradient
-from dualdecomp.methods.dual.proximal import flat_columns
+from dualdecomp.methods.dual.block_dual import BlockDual
+from dualdecomp.methods.dual.lbfgs import Lbfgs
+from dualdecomp.methods.dual.method import DualAscent
 from dualdecomp.runtime.arrays import canonical
 from dualdecomp.runtime.threads import using_threads
 from dualdecomp.solver.plan import Plan
+from dualdecomp.solver.policy import DEFAULT, Policy
+from dualdecomp.solver.schedule import _dual_ascent
 from dualdecomp.structure.split import find_split
 from dualdecomp_cvxpy.solver import read_problem
 from reference import make_form, objective, solve_with_clarabel
 
 
-def origin(form):
-    return Point(np.zeros(form.columns), np.zeros(form.rows), np.zeros(form.columns))
+def laid_out(form, labels=None, policy=DEFAULT):
+    return Layout(form, policy.decompose(form, find_split(form, labels)), policy.max_lbfgs_rows)
+
+
+def solvers(layout):
+    return {batch.solver for batch in layout.batches}
+
+
+def started(form, layout, method=tiled_steps.TiledSteps):
+    return DualAscent(form, layout, np.zeros(form.columns, bool), form.origin(), method)
 
 
 def banded_block(rng, rows, width):
@@ -60,17 +73,17 @@ def test_one_pass_solves_blocks_with_their_own_rows_exactly(seed, rows, width, w
     if dense:
         root = sp.block_diag([rng.normal(size=(size, size)) for size in (rows + 3, 4, 5)])
         form = form.changed(H=canonical(form.H + root @ root.T))
-    layout = Layout(form, find_split(form, labels))
-    assert (layout.priced.size, layout.pieces[-1].kind) == (0, Kind.DENSE if dense else Kind.CHAIN)
-    start = origin(form)
+    layout = laid_out(form, labels, Policy(solvers=(SmallDense,) if dense else (Knapsack, Banded)))
+    assert (layout.dualised.size, layout.batches[-1].solver) == (0, SmallDense if dense else Banded)
+    start = form.origin()
     if warm:
         start = solve_with_clarabel(form.changed(q=form.q + rng.normal(size=form.columns)))[1]
-    dual = Dual(form, layout, start, threads=1)
-    dual.set_curvature(layout.diagonal)
-    found = dual.evaluate(np.zeros(0))
+    dual = BlockDual(form, layout, start)
+    dual.set_hessian(layout.diagonal)
+    found = dual.evaluate(np.zeros(0), 0.01)
     x, y, z = dual.point(np.zeros(0))
     best = solve_with_clarabel(form, 1e-12)[1].x
-    assert found.local_miss == 0
+    assert found.local_residual == 0
     assert x == pytest.approx(best, abs=1e-4)
     assert found.value == pytest.approx(objective(form, best), rel=1e-7, abs=1e-7)
     assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=1e-8)
@@ -94,16 +107,19 @@ def test_one_pass_solves_blocks_with_totals_and_kinks_exactly(seed, rows, totals
     if kinked:
         kind = np.where(weight > 0, Term.ABS, Term.NONE).astype(np.uint8)
         form = form.changed(terms=Terms(kind, weight, scale, shift, np.ones(labels.size)))
-    layout = Layout(form, find_split(form, labels))
-    assert layout.priced.size == 0
-    dual = Dual(form, layout, origin(form), threads=1)
-    dual.set_curvature(layout.diagonal)
-    found, x = dual.evaluate(np.zeros(0)), cp.Variable(labels.size, bounds=[form.lower, form.upper])
+    layout = laid_out(form, labels)
+    assert layout.dualised.size == 0
+    dual = BlockDual(form, layout, form.origin())
+    dual.set_hessian(layout.diagonal)
+    found, x = (
+        dual.evaluate(np.zeros(0), 0.01),
+        cp.Variable(labels.size, bounds=[form.lower, form.upper]),
+    )
     kinks = weight @ cp.abs(cp.multiply(scale, x) + shift)
     limits = [G @ x >= np.maximum(lower, -1e4), G @ x <= np.minimum(upper, 1e4)]
     cost = form.H.diagonal() @ cp.square(x) / 2 + form.q @ x + kinks
     best = cp.Problem(cp.Minimize(cost), limits).solve("CLARABEL")
-    assert found.local_miss == 0
+    assert found.local_residual == 0
     assert found.value == pytest.approx(best, rel=1e-6, abs=1e-6)
     assert dual.point(np.zeros(0)).x == pytest.approx(x.value, abs=3e-3)
 
@@ -112,17 +128,16 @@ def test_rows_written_far_apart_still_form_a_narrow_band():
     form = blocks_form(np.random.default_rng(0), [(60, 1)] * 3)
     order = np.random.default_rng(1).permutation(form.rows)
     form = make_form(form.q, form.H, form.G[order], form.row_lower[order], form.row_upper[order])
-    layout = Layout(form, find_split(form, np.repeat(np.arange(3, dtype=np.int32), 63)))
-    assert {piece.kind for piece in layout.pieces} == {Kind.CHAIN}
+    layout = laid_out(form, np.repeat(np.arange(3, dtype=np.int32), 63))
+    assert solvers(layout) == {Banded}
 
 
 def ascend(form, threads=1):
     plan = Plan(form, ListedLabels(), None)
-    reduced = plan.presolved.form
-    flat = flat_columns(reduced, plan.uncurved)
-    method, steps = Gradient(reduced, plan.layout, flat, origin(reduced), threads), 0
-    while method.error > 1e-8 and not method.stalled and steps < 20_000:
-        steps += method.advance(1000, 1e-8)
+    with using_threads(threads):
+        method, steps = _dual_ascent(plan, None), 0
+        while method.error > 1e-8 and not method.stalled and steps < 20_000:
+            steps += method.advance(1000, 1e-8)
     assert method.error <= 1e-8
     return method, plan, plan.presolved.postsolve(method.point())
 
@@ -140,17 +155,17 @@ def test_ascents_find_the_prices(blocks, name):
 @pytest.mark.parametrize("blocks", [2, 30])
 def test_coordinate_descent_copes_with_a_cost_far_from_diagonal(blocks):
     rng = np.random.default_rng(3)
-    H = sp.block_diag([np.ones((48, 48)) + 2 * np.eye(48)] * blocks)
-    G = rng.normal(size=(5, 48 * blocks))
-    form = make_form(rng.normal(size=48 * blocks), H, G, row_upper=-1, lower=-1, upper=1)
+    H = sp.block_diag([np.ones((64, 64)) + 2 * np.eye(64)] * blocks)
+    G = rng.normal(size=(5, 64 * blocks))
+    form = make_form(rng.normal(size=64 * blocks), H, G, row_upper=-1, lower=-1, upper=1)
     _, plan, point = ascend(form)
-    assert plan.layout.pieces[0].kind == Kind.COORDINATES
+    assert solvers(plan.layout) == {CoordinateDescent}
     assert point.x == pytest.approx(solve_with_clarabel(form)[1].x, abs=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-40, 1.0, 1e40])
 def test_large_full_blocks_reach_full_accuracy_in_any_units(unit):
-    rng, sizes = np.random.default_rng(4), (160, 50, 170, 193)
+    rng, sizes = np.random.default_rng(4), (160, 70, 170, 193)
     roots = [rng.normal(size=(size, size)) * 10 ** rng.uniform(-2, 2, size) for size in sizes]
     H = sp.block_diag([R.T @ R + 0.05 * np.diag((R * R).sum(axis=0)) for R in roots])
     size = unit / np.sqrt(H.diagonal())
@@ -159,11 +174,11 @@ def test_large_full_blocks_reach_full_accuracy_in_any_units(unit):
     box = best - size * (side >= 0), best + size * (side <= 0)
     q = -H @ best - G.T @ y - side * unit**2 / size
     form = make_form(q, H, G, G @ best, G @ best, *box)
-    layout = Layout(form, find_split(form))
-    method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
+    layout = laid_out(form)
+    method = started(form, layout, Lbfgs)
     while method.error > 1e-11 and not method.stalled:
         method.advance(100, 1e-11)
-    assert {piece.kind for piece in layout.pieces} == {Kind.COORDINATES}
+    assert solvers(layout) == {CoordinateDescent}
     assert np.abs((method.point().x - best) / size).max() < 1e-8
 
 
@@ -173,8 +188,7 @@ def test_threads_price_one_very_large_block_to_the_same_bits():
     H, best, y = root.T @ root + n * np.eye(n), rng.normal(size=n), np.arange(2000) % 20 == 0
     form, points = make_form(-H @ best - G.T @ y, H, G, row_upper=G @ best + ~y), []
     for threads in (1, 3):
-        with using_threads(threads):
-            _, plan, point = ascend(form, threads)
+        _, plan, point = ascend(form, threads)
         points.append(point.x)
     assert len(plan.layout.pieces[0].strips) > 1
     assert np.array_equal(*points)
@@ -244,10 +258,10 @@ def test_ctrl_c_within_a_step_on_a_mesh_leaves_the_minimiser_at_the_prices(monke
         apply(*arguments)
         raise KeyboardInterrupt
 
-    (form, _), apply = large_mesh(), mesh_steps._apply
-    layout = Layout(form, find_split(form))
-    method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
-    monkeypatch.setattr(mesh_steps, "_apply", interrupt)
+    (form, _), apply = large_mesh(), tiled_steps._apply
+    layout = laid_out(form)
+    method = started(form, layout)
+    monkeypatch.setattr(tiled_steps, "_apply", interrupt)
     with pytest.raises(KeyboardInterrupt):
         method.advance(20, 1e-8)
     x, y, _ = method.point()
@@ -260,14 +274,14 @@ def test_a_thread_that_leaves_a_mesh_comes_back(monkeypatch):
         return take_part(*arguments) if len(calls) % 2 == 0 else 0.0
 
     def prices():
-        method = Gradient(form, layout, np.zeros(form.columns, bool), origin(form), 1)
+        method = started(form, layout)
         method.advance(20, 1e-8)
         return method.point().y
 
-    (form, _), take_part, calls = large_mesh(side=90), mesh_steps._take_part, []
-    layout = Layout(form, find_split(form))
+    (form, _), take_part, calls = large_mesh(side=90), tiled_steps._take_part, []
+    layout = laid_out(form)
     expected = prices()
-    monkeypatch.setattr(mesh_steps, "_take_part", leave_at_first)
+    monkeypatch.setattr(tiled_steps, "_take_part", leave_at_first)
     assert np.array_equal(prices(), expected)
     assert calls
 
@@ -275,10 +289,9 @@ def test_a_thread_that_leaves_a_mesh_comes_back(monkeypatch):
 def test_a_large_mesh_is_solved_to_the_same_bits_on_any_number_of_threads():
     (form, best), points = large_mesh(), []
     for threads in (1, 3):
-        with using_threads(threads):
-            _, plan, point = ascend(form, threads)
+        _, plan, point = ascend(form, threads)
         points.append(point)
-    assert plan.layout.mesh is not None
+    assert plan.layout.by_rows is not None
     assert np.abs(point.x - best).max() < 1e-5
     assert all(map(np.array_equal, *points))
 
@@ -296,10 +309,10 @@ def test_steps_on_a_mesh_in_single_precision_follow_those_in_double(size):
     form = make_form(size * rng.normal(size=n), sp.diags_array(rng.uniform(1, 9, n)), G, *limits)
 
     def prices(on_mesh):
-        layout = Layout(form, find_split(form, np.arange(n, dtype=np.int32)))
-        assert layout.mesh is not None
-        layout.mesh = layout.mesh if on_mesh else None
-        method = Gradient(form, layout, np.zeros(n, bool), origin(form), 1, Accelerated)
+        layout = laid_out(form, np.arange(n, dtype=np.int32))
+        assert layout.by_rows is not None
+        layout.by_rows = layout.by_rows if on_mesh else None
+        method = started(form, layout, tiled_steps.TiledSteps if on_mesh else Accelerated)
         assert method.advance(150, 0.0) == 150
         return method.point().y * (abs(G) @ np.ones(n)) / size
 
@@ -311,7 +324,7 @@ def test_steps_on_a_mesh_in_single_precision_follow_those_in_double(size):
 
 def test_single_precision_does_not_limit_the_accuracy_on_a_mesh():
     form, best = large_mesh(side=90)
-    method = Gradient(form, Layout(form, find_split(form)), best > np.inf, origin(form), 1)
+    method = started(form, laid_out(form))
     for _ in range(40):
         method.advance(100, 0.0)
     assert np.abs(method.point().x - best).max() < 1e-12
@@ -319,10 +332,10 @@ def test_single_precision_does_not_limit_the_accuracy_on_a_mesh():
 
 def test_steady_progress_earns_more_work_than_was_allowed():
     form, _ = large_mesh()
-    layout, flat = Layout(form, find_split(form)), np.zeros(form.columns, bool)
+    layout = laid_out(form)
 
     def run(allowance):
-        method = Gradient(form, layout, flat, origin(form), 1)
+        method = started(form, layout)
         method.allowance = allowance
         while method.error > 1e-6 and not method.stalled:
             method.advance(1000, 1e-6)
@@ -340,11 +353,12 @@ def test_a_chain_with_very_soft_states_stops_at_its_rounding():
     q = np.tile(np.r_[np.zeros(steps), 30 + 20 * np.sin(np.arange(steps) / 4)], 20)
     H = np.diag(np.tile(np.repeat([1e-5, 1.0], steps), 20))
     form = make_form(q, H, G, 0, 0, -rng.uniform(3, 9, q.size), rng.uniform(3, 9, q.size))
-    layout = Layout(form, find_split(form, np.arange(20, dtype=np.int32).repeat(2 * steps)))
-    dual = Dual(form, layout, origin(form), 1)
+    layout = laid_out(form, np.arange(20, dtype=np.int32).repeat(2 * steps))
+    dual = BlockDual(form, layout, form.origin())
+    hessian = np.empty(form.columns)
     for least in np.geomspace(1, 1e-5, 18):  # as a proximal loop would lower it
-        dual.set_curvature(np.maximum(layout.diagonal, least))
-        _, value, miss = dual.evaluate(np.zeros(0))
+        dual.set_hessian(np.maximum(layout.diagonal, least, out=hessian))
+        _, value, miss = dual.evaluate(np.zeros(0), 0.01)
         assert miss == 0
     assert value == pytest.approx(objective(form, solve_with_clarabel(form)[1].x), rel=1e-7)
 

@@ -80,8 +80,8 @@ def test_a_long_band_is_eliminated_from_both_ends_with_no_more_fill(is_ring, mon
     band = sp.diags_array([-1.0] * len(offsets), offsets=offsets, shape=(n, n))
     matrix = canonical(band + band.T + 17 * sp.eye_array(n))
     both_ends = analyse(graph_of(matrix))
-    assert both_ends.branches.size == 3
-    assert both_ends.first[both_ends.branches[-1]] > n - 100
+    assert both_ends.subtrees.size == 3
+    assert both_ends.first[both_ends.subtrees[-1]] > n - 100
     assert_solves(matrix, np.ones(n))
     monkeypatch.setattr("dualdecomp.linalg.ldl.rerooting._SHORTEST", n)
     assert fill(both_ends.order) <= fill(analyse(graph_of(matrix)).order)
@@ -191,7 +191,7 @@ def test_runs_multiply_as_the_matrix_does(density):
 
 
 @pytest.mark.parametrize("shared", [0, 3])
-def test_branches_give_the_same_bits_on_any_number_of_threads(shared):
+def test_subtrees_give_the_same_bits_on_any_number_of_threads(shared):
     rng, periods = np.random.default_rng(0), 24
     ramps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(periods - 1, periods))
     own = [ramps] * 1500 + [rng.normal(size=(10, periods))] * 100
@@ -199,7 +199,7 @@ def test_branches_give_the_same_bits_on_any_number_of_threads(shared):
     matrix, sign = saddle(sp.vstack([sp.block_diag(own), totals]))
     diagonal, x = sign * rng.uniform(0.1, 2, sign.size), np.cos(np.arange(sign.size))
     last = np.arange(sign.size - shared, sign.size, dtype=np.int32)
-    assert analyse_quasidefinite(graph_of(matrix), sign, sign < 0, last).branches.size > 4
+    assert analyse_quasidefinite(graph_of(matrix), sign, sign < 0, last).subtrees.size > 4
     found = []
     for threads in (1, 3):
         with using_threads(threads):

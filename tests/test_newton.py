@@ -9,11 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp.form import Cone, Cones
+from dualdecomp.form.labels import ListedLabels
 from dualdecomp.form.term_calculus import expand, with_slope
 from dualdecomp.form.terms import Term, Terms
-from dualdecomp.methods.ipm import InteriorPoint
+from dualdecomp.methods.ipm.method import InteriorPoint
 from dualdecomp.ranks import Ranks
 from dualdecomp.runtime.threads import using_threads
+from dualdecomp.solver.plan import Plan
 from planted import phi, planted, total_cost
 from reference import make_form, solve_with_clarabel
 
@@ -305,8 +307,7 @@ def test_the_work_on_a_chain_of_meshes_grows_with_their_number():
         ramps = sp.kron(differences(periods), outputs)
         G = sp.vstack([sp.kron(sp.eye_array(periods), period), ramps])
         limit = np.r_[np.zeros(900 * periods), np.ones(ramps.shape[0])]
-        return InteriorPoint(
-            make_form(np.ones(G.shape[1]), None, G, -limit, limit, -9, 9)
-        ).work_per_step
+        form = make_form(np.ones(G.shape[1]), None, G, -limit, limit, -9, 9)
+        return Plan(form, ListedLabels(), None).ipm.work_per_step
 
     assert work(40) < 2.3 * work(20)

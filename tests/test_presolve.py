@@ -1,5 +1,7 @@
 """Presolve, an outside solve and postsolve together meet the original optimality conditions."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -200,8 +202,9 @@ def fitted_blocks(shapes, vectors):
 @pytest.mark.parametrize(("height", "width", "count"), [(12, 5, 1500), (70, 50, 15)])
 def test_dense_squares_are_multiplied_out_and_restored(height, width, count):
     shapes = [(height, width)] * count + [(3, 20), (210, 205)]  # too flat, and too wide
-    assert squares.find(fitted_blocks(shapes[count // 2 :], 0)) is None  # they are a minority
-    presolved = Presolved.start(fitted_blocks(shapes, 0)).apply([squares.find])
+    find = partial(squares.find, least_entries=10_000, most_columns=200)
+    assert find(fitted_blocks(shapes[count // 2 :], 0)) is None  # they are a minority
+    presolved = Presolved.start(fitted_blocks(shapes, 0)).apply([find])
     assert presolved.counts() == {"squares multiplied out": height * count}
     form = fitted_blocks(shapes, 1)
     presolved = presolved.renewed(form)

@@ -77,8 +77,8 @@ def test_a_spent_time_limit_still_returns_a_certified_point():
     assert result.certificate.lower_bound <= optimum(data)
 
 
-def test_set_up_is_cut_short_when_it_would_overrun(monkeypatch):
-    monkeypatch.setattr("dualdecomp.solver.plan._WORTH_CUTTING_SHORT", 0)
+def test_set_up_is_cut_short_when_it_would_overrun(use_policy):
+    use_policy(min_interruptible=0)
     data = random_data()
     result = solve(Problem(**data), time_limit=0)
     assert (result.status, result.structure.blocks) == (Status.TIME_LIMIT, 1)
@@ -173,8 +173,8 @@ def test_a_large_strongly_convex_model_needs_no_newton_step():
     assert "newton" not in result.iterations
 
 
-def test_where_no_factorisation_fits_the_gradient_method_does_the_work(monkeypatch):
-    monkeypatch.setattr(schedule, "usable_memory", lambda: 0.0)
+def test_where_no_factorisation_fits_the_gradient_method_does_the_work(use_policy):
+    use_policy(memory=lambda: 0.0)
     data = random_data() | {"H": None}
     result = solve(Problem(**data))
     assert (result.status, "newton" in result.iterations) == (Status.OPTIMAL, False)
@@ -298,8 +298,8 @@ def matching_lp(users=3000, offers=6, scarcity=0.5):
 
 @pytest.mark.parametrize("rough", [0.02, 0.5])
 @pytest.mark.parametrize("scarcity", [0.5, 1.1])
-def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, monkeypatch):
-    monkeypatch.setattr(schedule, "_ROUGH", rough)
+def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, use_policy):
+    use_policy(rough=rough)
     data = matching_lp(scarcity=scarcity)
     result = solve(Problem(**data))
     assert (result.status, list(result.iterations)) == (Status.OPTIMAL, ["lbfgs", "newton"])
@@ -307,14 +307,14 @@ def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, mo
 
 
 def test_rough_prices_also_finish_a_model_that_is_linear_in_part(monkeypatch):
-    class Impatient(schedule.Gradient):
+    class Impatient(schedule.DualAscent):
         def advance(self, steps, target):
             taken = super().advance(steps, target)
             self.stalled |= self.error < 0.01
             return taken
 
-    monkeypatch.setattr(schedule, "Gradient", Impatient)
-    monkeypatch.setattr(schedule.Plan, "newton", None)  # no steps on the whole model
+    monkeypatch.setattr(schedule, "DualAscent", Impatient)
+    monkeypatch.setattr(schedule.Plan, "ipm", None)  # no steps on the whole model
     rng, units, hours = np.random.default_rng(2), 1500, 12
     top, slope = rng.lognormal(4.5, 0.8, (units, 1)), rng.uniform(10, 60, (units, 1))
     ramp, fee = rng.uniform(0.08, 0.4, (units, 1)) * top, rng.uniform(1, 8, (units, 1))

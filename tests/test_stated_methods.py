@@ -12,6 +12,7 @@ from dualdecomp.linalg import spectrum
 from dualdecomp.methods.paper import dual as quadratic_dual
 from dualdecomp.methods.paper import pcd
 from dualdecomp.runtime.arrays import canonical
+from dualdecomp.runtime.threads import using_threads
 from reference import objective, solve_with_clarabel
 
 both_methods = pytest.mark.parametrize("algorithm", ["idg", "idfg"])
@@ -158,7 +159,7 @@ def test_a_time_limit_ends_a_very_long_inner_solve():
 
 def test_pausing_an_inner_solve_changes_nothing(monkeypatch):
     whole = solve(mixed_rows(1), algorithm="idfg", tol=1e-3)
-    monkeypatch.setattr(quadratic_dual, "_BATCH_WORK", 200)
+    monkeypatch.setattr(quadratic_dual, "BATCH", 200)
     paused = solve(mixed_rows(1), algorithm="idfg", tol=1e-3)
     assert whole.iterations == paused.iterations and np.array_equal(whole.x, paused.x)
 
@@ -183,11 +184,12 @@ def chain(n):
 
 
 def test_pcd_gives_the_same_bits_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr(pcd, "_CHUNK_NONZEROS", 100)
+    monkeypatch.setattr("dualdecomp.runtime.threads.PASS", 100)
     H, c, ends = chain(300), np.sin(np.arange(300.0)), []
     for threads in (1, 3):
-        solver, u = pcd.Pcd(H, np.ones(300), np.arange(300, dtype=np.int32) // 100, threads), 0 * c
-        solver.descend(solver.table(c - np.inf, c + np.inf), c, u, 1e-20, 10**4)
+        solver, u = pcd.Pcd(H, np.ones(300), np.arange(300, dtype=np.int32) // 100), 0 * c
+        with using_threads(threads):
+            solver.descend(solver.table(c - np.inf, c + np.inf), c, u, 1e-20, 10**4)
         ends.append(u)
     assert np.array_equal(*ends) and H @ ends[0] == pytest.approx(-c, abs=1e-9)
 

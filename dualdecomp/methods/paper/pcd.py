@@ -119,8 +119,10 @@ def _descend(
     H: Csr, table: Vector, c: Vector, u: Vector, ahead: Vector, tolerance: float, limit: int
 ) -> tuple[int, float]:
     done = 0
-    while (gap := _sweep(0, u.size, H, table, c, u, ahead)) > tolerance and done < limit:
+    while True:
+        gap = _sweep(0, u.size, H, table, c, u, ahead)
+        if done == limit or not gap > tolerance:
+            return done, gap
         for j in range(u.size):
             u[j] = ahead[j]
         done += 1
-    return done, gap
