@@ -29,10 +29,15 @@ class Orthant(NamedTuple):
     gradient: Vector
     scaled: Vector  #: M⁻¹ gradient, for the preconditioner M
     direction: Vector
+    grouped: int  #: so many first rows are equalities, to which the caller applies its own M
 
     @staticmethod
-    def of(lower: Vector, upper: Vector, diagonal: Vector) -> "Orthant":
-        return Orthant(lower, upper, diagonal, *np.zeros((6, lower.size)))
+    def of(lower: Vector, upper: Vector, diagonal: Vector, grouped: int = 0) -> "Orthant":
+        bound, side, free, gradient, scaled, direction = np.zeros((6, lower.size))
+        bound[:grouped], free[:grouped] = lower[:grouped], 1.0
+        return Orthant(
+            lower, upper, diagonal, bound, side, free, gradient, scaled, direction, grouped
+        )
 
 
 class History(NamedTuple):
@@ -80,7 +85,7 @@ class Lbfgs(DualMethod):
         orient(self._orthant, self._history, origin, before.activity)
         find_direction(self._orthant, self._history, self._pairs, origin)
         if self._search():
-            given = origin, self.y, before.activity, self.at.activity, self._orthant.diagonal
+            given = origin, self.y, before.activity, self.at.activity, self._orthant
             remember(self._history, self._pairs, *given)
             self._pairs += 1
         else:
@@ -109,10 +114,11 @@ class Lbfgs(DualMethod):
 
 @vector_kernel
 def orient(orthant: Orthant, history: History, y: Vector, activity: Vector) -> None:
-    """Choose the orthant at y. `scaled` is that of a diagonal M."""
-    lower, upper, diagonal = orthant[:3]
-    changes = 0
-    for i in range(y.size):
+    """Choose the orthant at y."""
+    (lower, upper, diagonal), changes = orthant[:3], 0
+    for i in range(orthant.grouped):
+        orthant.gradient[i] = activity[i] - lower[i]
+    for i in range(np.uint64(orthant.grouped), np.uint64(y.size)):
         nearest = min(max(activity[i], lower[i]), upper[i])
         bound = upper[i] if y[i] > 0 else lower[i] if y[i] < 0 else nearest
         gradient = activity[i] - bound
@@ -122,8 +128,7 @@ def orient(orthant: Orthant, history: History, y: Vector, activity: Vector) -> N
         changes += free != orthant.free[i]
         orthant.bound[i], orthant.side[i] = bound, side if lower[i] != upper[i] else 0.0
         orthant.free[i], orthant.gradient[i] = free, gradient
-    for i in range(y.size):
-        orthant.scaled[i] = orthant.gradient[i] / diagonal[i]
+        orthant.scaled[i] = gradient / diagonal[i]
     for k in range(history.sy.size if changes else 0):
         history.sy[k] = np.nan
 
@@ -226,13 +231,13 @@ def remember(
     y: Vector,
     before: Vector,
     after: Vector,
-    M: Vector,
+    at: Orthant,
 ) -> int:
     """Store the pair of a step and of the activities at its ends, and return its place."""
     k = pairs % history.sy.size
     for i in range(y.size):
         history.s[k, i], history.y[k, i] = y[i] - origin[i], before[i] - after[i]
-    for i in range(y.size):
-        history.scaled[k, i] = history.y[k, i] / M[i]
+    for i in range(np.uint64(at.grouped), np.uint64(y.size)):
+        history.scaled[k, i] = history.y[k, i] / at.diagonal[i]
     history.sy[k] = np.nan
     return k

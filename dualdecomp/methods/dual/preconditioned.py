@@ -113,7 +113,9 @@ class PreconditionedLbfgs:
         self._inner = _Inner(*given, *np.empty((2, form.columns)))
         lower = np.concatenate([form.row_lower, form.lower[linked]])[rows]
         upper = np.concatenate([form.row_upper, form.upper[linked]])[rows]
-        self._orthant = Orthant.of(lower, upper, prepared.diagonal)
+        self._orthant = Orthant.of(
+            lower, upper, prepared.diagonal, prepared.operators.factor.pivots.size
+        )
         self._history, self._pairs = History.of(_MEMORY, rows.size), 0
         self._vectors = np.empty((5, rows.size))
         y = self._vectors[0] = np.concatenate([start.y, start.z[linked]])[rows]
@@ -164,12 +166,11 @@ def _run(
 ) -> tuple[int, int, float]:
     """Take the steps of `Lbfgs`; return their number, that of the pairs, and the error."""
     y, activity, trial, reached, scaled = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    (value, size), grouped = _evaluate(operators, inner, y, activity), operators.factor.pivots.size
-    taken, newest = 0, -1
+    (value, size), taken, newest = _evaluate(operators, inner, y, activity), 0, -1
     while True:
         lbfgs.orient(orthant, history, y, activity)
         block_diagonal.solve(operators.factor, orthant.gradient, orthant.scaled)
-        for i in range(grouped if newest >= 0 else 0):
+        for i in range(orthant.grouped if newest >= 0 else 0):
             history.scaled[newest, i] = scaled[i] - orthant.scaled[i]
         gain = 0.0  # of a preconditioned gradient step
         for i in range(y.size):
@@ -177,6 +178,8 @@ def _run(
             gain += orthant.gradient[i] * (scaled[i] if orthant.free[i] else -y[i])
         error = 0.0 if gain <= 0 else np.sqrt(gain / max(size, gain))
         if taken == steps or (taken and not error > target):
+            for i in range(y.size):
+                vectors[0, i] = y[i]
             return taken, pairs, error
         lbfgs.find_direction(orthant, history, pairs, y)
         taken, bracket, ahead = taken + 1, (1.0, 0.0, np.inf), (value, size)
@@ -193,10 +196,9 @@ def _run(
             value, size = _evaluate(operators, inner, y, activity)
             steps, pairs, newest = steps if pairs else taken, 0, -1
             continue
-        newest = lbfgs.remember(history, pairs, y, trial, activity, reached, orthant.diagonal)
+        newest = lbfgs.remember(history, pairs, y, trial, activity, reached, orthant)
         (value, size), pairs = ahead, pairs + 1
-        for i in range(y.size):
-            y[i], activity[i] = trial[i], reached[i]
+        y, activity, trial, reached = trial, reached, y, activity
 
 
 @vector_helper
