@@ -20,15 +20,7 @@ from dualdecomp.certificate.interior import find_interior
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Cone, Cones, Point
 from dualdecomp_cvxpy.solver import read_problem
-from exact import (
-    by_clarabel,
-    exact_objective,
-    exact_violations,
-    nudged,
-    planted,
-    rational,
-    rounded,
-)
+from exact import by_clarabel, exact_objective, exact_violations, nudged, planted, rational, rounded
 from reference import make_form, objective, solve_with_clarabel
 
 inf = np.inf

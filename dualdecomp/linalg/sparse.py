@@ -9,12 +9,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.runtime.arrays import Csr, Index, Unsigned, Vector, unsigned, where
 from dualdecomp.runtime.compiled import kernel
-from dualdecomp.runtime.threads import (
-    even_ranges,
-    row_ranges,
-    run_ranges,
-    thread_ranges,
-)
+from dualdecomp.runtime.threads import even_ranges, row_ranges, run_ranges, thread_ranges
 
 Item = TypeVar("Item", np.float64, np.int32, np.uint32)
 Edges: TypeAlias = NDArray[np.intp]

@@ -70,12 +70,7 @@ def _panels(trajectory: Any, chosen: list[str]) -> dict[str, Lines]:
 
 
 def _curves(
-    panel: Any,
-    trajectory: Any,
-    title: str,
-    table: Vector,
-    lines: Lines,
-    colours: dict[str, str],
+    panel: Any, trajectory: Any, title: str, table: Vector, lines: Lines, colours: dict[str, str]
 ) -> None:
     style = {"lw": 0.6, "alpha": 0.4} if len(lines) > _MOST_NAMED else {"lw": 1.4}
     for k, owner in lines.items():

@@ -147,21 +147,12 @@ def _scale(matrix: Runs, row_unit: Vector, column_unit: Vector, out: Single) -> 
 
 @vector_kernel
 def _largest_change(
-    y: Vector,
-    stepped: Vector,
-    activity: Vector,
-    lower: Vector,
-    upper: Vector,
-    unit: Vector,
+    y: Vector, stepped: Vector, activity: Vector, lower: Vector, upper: Vector, unit: Vector
 ) -> float:
     """Return the size of the first step's gradient part or momentum."""
     largest = 0.0
     for i in range(y.size):
-        zero, above, below = (
-            -y[i] / unit[i],
-            activity[i] - upper[i],
-            activity[i] - lower[i],
-        )
+        zero, above, below = (-y[i] / unit[i], activity[i] - upper[i], activity[i] - lower[i])
         change = abs(min(max(zero, unit[i] * above), unit[i] * below))
         largest = max(largest, change + abs(stepped[i] - y[i]) / unit[i])
     return largest
@@ -183,10 +174,7 @@ def _rebase_rows(
         above[i] = (activity[i] - upper[i]) * per_row[i] / unit
         below[i] = (activity[i] - lower[i]) * per_row[i] / unit
         inverse = 1 / (per_row[i] * unit)
-        zero[i], stepped_change[i] = (
-            -y[i] * inverse,
-            (stepped[i] - y[i]) * inverse,
-        )
+        zero[i], stepped_change[i] = (-y[i] * inverse, (stepped[i] - y[i]) * inverse)
         y_change[i] = 0.0
 
 

@@ -13,19 +13,10 @@ from scipy.sparse import csr_array, diags_array, vstack
 from dualdecomp.form import Form, Point
 from dualdecomp.form.auxiliary.cones import select_cones
 from dualdecomp.form.terms import Terms
-from dualdecomp.linalg.sparse import (
-    add_product,
-    add_transposed_product,
-    row_lengths,
-    submatrix,
-)
+from dualdecomp.linalg.sparse import add_product, add_transposed_product, row_lengths, submatrix
 from dualdecomp.presolve.selection import shared_among, spread
 from dualdecomp.presolve.smooth_terms.instances import Instances, find_instances
-from dualdecomp.presolve.smooth_terms.patterns import (
-    TINY,
-    Costs,
-    Restored,
-)
+from dualdecomp.presolve.smooth_terms.patterns import TINY, Costs, Restored
 from dualdecomp.runtime.arrays import Vector, canonical, unsigned, where
 
 _HUGE = 1e100

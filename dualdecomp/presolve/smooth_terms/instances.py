@@ -6,12 +6,7 @@ import numpy as np
 
 from dualdecomp.form import Cone, Form
 from dualdecomp.form.terms import Term
-from dualdecomp.linalg.sparse import (
-    column_lengths,
-    positions,
-    row_lengths,
-    submatrix,
-)
+from dualdecomp.linalg.sparse import column_lengths, positions, row_lengths, submatrix
 from dualdecomp.presolve.smooth_terms.patterns import (
     ConeTriples,
     Costs,
