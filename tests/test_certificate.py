@@ -16,7 +16,8 @@ from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.cutoff import cut_off
 from dualdecomp.certificate.evaluation import admissible, evaluate
-from dualdecomp.certificate.interior import find_interior
+from dualdecomp.certificate.farkas import without_objective
+from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Cone, Cones, Point
 from dualdecomp_cvxpy.solver import read_problem
@@ -489,7 +490,7 @@ def test_blended_points_meet_every_row_exactly():
     rng, blended = np.random.default_rng(10), 0
     for _ in range(150):
         form, curvature, best = planted(rng, rows=4, equalities=False, boxed=1)
-        if find_interior(form, by_clarabel) is None:
+        if Blender(without_objective(form), by_clarabel).interior() is None:
             continue
         judge = Certifier(form, curvature, feasible=True, solve=by_clarabel)
         for distance in (1, 1e-8, 1e-16):
@@ -514,7 +515,7 @@ def test_equalities_and_cones_survive_blending():
 
 def test_without_an_interior_the_point_stays_and_is_not_called_feasible():
     form = make_form([0, 0], np.eye(2), [[0.1, 0.2], [0.1, 0.2]], [0.3, -inf], [inf, 0.3])
-    assert find_interior(form, by_clarabel) is None
+    assert Blender(without_objective(form), by_clarabel).interior() is None
     found = assess(form, [0.6, 1.2], [-6, 0], feasible=True, solve=by_clarabel)
     assert found.point.x.tolist() == [0.6, 1.2] and found.error < 1e-9
     assert not found.certificate.feasible

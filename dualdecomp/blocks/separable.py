@@ -81,9 +81,9 @@ def add_term_derivatives(terms: Terms, x: Vector, gradient: Vector, hessian: Vec
             continue
         u, weight = scale * x[j] + terms.shift[j], terms.weight[j] * scale
         if kind == ABS:
-            at_kink = abs(u) <= 1e-15 * abs(terms.shift[j])
+            at_breakpoint = abs(u) <= 1e-15 * abs(terms.shift[j])
             first, second = (
-                min(max(-gradient[j] / weight, -1.0), 1.0) if at_kink else np.sign(u),
+                min(max(-gradient[j] / weight, -1.0), 1.0) if at_breakpoint else np.sign(u),
                 0.0,
             )
         elif kind == HUBER:

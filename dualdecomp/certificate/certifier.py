@@ -60,7 +60,7 @@ class Certifier:
             if form.ranks.any(not rows.all()):
                 self._blenders.append(Blender(self._view, solve))
         self._bound = -np.inf
-        # Every point of a problem without an objective is priced exactly by zero.
+        # Without an objective, multipliers of zero are exact at every point.
         self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
 
     def assess(self, point: Point, dual_point: Point | None = None) -> Assessment:

@@ -16,7 +16,7 @@ _ROOM = 8 * EPSILON  # for a few operations, and for exp and log that are good t
 def move_into_duals(cones: Cones, y: Vector) -> None:
     """Change the cone rows' multipliers `y` until they lie in the dual cones for certain.
 
-    The entry that multipliers an epigraph column stays, because that column is usually free.
+    The entry that belongs to an epigraph column stays, because that column is usually free.
     """
     for k in range(cones.kind.size):
         first, stop = cones.start[k], cones.start[k + 1]

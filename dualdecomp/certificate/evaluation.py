@@ -23,7 +23,7 @@ _LARGE = 1e3  # a row's terms count beyond this only as far as its limit agrees
 
 
 class RowSums(NamedTuple):
-    residual: Vector  #: Gx minus the limit that the row's multiplier multipliers
+    residual: Vector  #: Gx minus the limit that the row's multiplier belongs to
     rounding: Vector  #: bounds the error of Gx
     excess: Vector  #: at least the violation; zero or less proves that the row holds
     size: Vector  #: of the row's terms
@@ -55,9 +55,7 @@ def admissible(view: View, point: Point) -> Point:
     run_ranges(_clip, form.columns, point.x, form.lower, form.upper, x)
     run_ranges(_keep_signs, form.columns, point.z, form.lower, form.upper, form.columns, z)
     run_ranges(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
-    if (
-        form.shared.size
-    ):  # a bound needs one multiplier for each row, however the ranks rounded theirs
+    if form.shared.size:  # a bound needs one multiplier a row, however the ranks rounded theirs
         y[form.shared] = form.ranks.sum_shared(y[form.shared] * form.ranks.owns_shared)
     if form.cones.rows:
         move_into_duals(form.cones, y[form.linear_rows :])
@@ -226,12 +224,8 @@ def _differentiate(
     column_sums: Vector,
 ) -> tuple[float, ...]:
     """Turn the sums over the rows into `ColumnSums`, and return these columns' scalars."""
-    gradient, rounding, residual, size = (
-        column_sums[0],
-        column_sums[1],
-        column_sums[2],
-        column_sums[3],
-    )
+    gradient, rounding = column_sums[0], column_sums[1]
+    residual, size = column_sums[2], column_sums[3]
     objective = objective_running = variation = magnitude = steepest = 0.0
     for j in range(np.uint64(first), np.uint64(stop)):
         curved = running = diagonal = 0.0

@@ -34,9 +34,7 @@ _FADED = 1e-7  #: a free column's gradient below this share of the largest colum
 class Farkas(NamedTuple):
     y: Vector
     z: Vector
-    proved: (
-        bool  #: else Gᵀy + z vanishes only to a tolerance, in columns with no or very loose bounds
-    )
+    proved: bool  #: else Gᵀy + z vanishes only to a tolerance, in columns with loose bounds or none
 
 
 def without_objective(form: Form) -> View:

@@ -10,7 +10,7 @@ from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import user_excess
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.scales import column_scales
-from dualdecomp.certificate.view import Matrices, View
+from dualdecomp.certificate.view import View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import EPSILON, Mask, Vector, where
@@ -18,15 +18,6 @@ from dualdecomp.runtime.lazy import lazy
 
 _EQUALITY_TOLERANCE = 1e-6
 _REACH = 100.0  # times a variable's size
-
-
-def find_interior(form: Form, solve: Callable[[Form], Result]) -> Vector | None:
-    """Return a point with room in every inequality row and cone, or None if none is found.
-
-    Bounds and one-entry rows hold, perhaps without room. Equalities hold to a tolerance.
-    """
-    inside = Blender(View.of(form, Matrices(form, np.zeros(form.columns))), solve).interior()
-    return None if inside is None else inside.point.x
 
 
 class Blender:

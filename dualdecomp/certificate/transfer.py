@@ -18,9 +18,7 @@ from dualdecomp.runtime.threads import run_slices, run_tasks
 
 _SWEEPS = 16
 _MOST_WORK = 1e8  # multiplications in one dense product
-_LEVEL = (
-    1e-5  # a share of a column's terms below which its gradient, or a row's pull on it, is noise
-)
+_LEVEL = 1e-5  # a share of a column's terms below which its gradient, or a row's pull, is noise
 
 
 def transfer_gradients(
@@ -126,7 +124,7 @@ def _measure_rows(
     play: Vector,
     distance: Vector,
 ) -> None:
-    """Find how much `play` the multipliers have, and bound how far the rows `distance` a limit."""
+    """Find how much `play` the multipliers have, and bound each row's `distance` from its limit."""
     for i in range(y.size):
         play[i] = np.inf if lower[i] == upper[i] else abs(y[i])
         distance[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)

@@ -32,7 +32,7 @@ _MOST_REFINEMENTS = 12
 class Solution(NamedTuple):
     w: Vector
     residual: Vector
-    miss: float  #: the worst ratio of a residual to its tolerance
+    excess_ratio: float  #: the worst ratio of a residual to its tolerance
 
 
 class KktSolver(Protocol):
@@ -143,7 +143,7 @@ class SparseKkt:
         best = latest = judged(w)
         steps: list[tuple[Vector, Vector, float]] = []
         idle = 0
-        while best.miss > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
+        while best.excess_ratio > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
             self.refinements += 1
             step = self.solve(latest.residual)
             image = weigh(self.times(step))
@@ -154,8 +154,8 @@ class SparseKkt:
             steps.append((step, image, square := kkt.dot(image, image)))
             length = np.divide(kkt.dot(weigh(latest.residual), image), square)
             latest = judged(plus_multiple(latest.w, length, step))
-            idle = 0 if latest.miss < 0.7 * best.miss else idle + 1
-            best = latest if latest.miss < best.miss else best
+            idle = 0 if latest.excess_ratio < 0.7 * best.excess_ratio else idle + 1
+            best = latest if latest.excess_ratio < best.excess_ratio else best
         return best
 
     def _worst(self, residual: Vector) -> float:

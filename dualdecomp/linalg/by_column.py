@@ -1,4 +1,4 @@
-"""Rows stored by column, so that a run of columns can be priced and tallied by itself."""
+"""Rows stored by column, so that a run of columns gives its part of Cᵀy and of Cx."""
 
 from typing import NamedTuple
 

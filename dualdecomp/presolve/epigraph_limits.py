@@ -4,14 +4,12 @@ A host writes ‖Ax‖ ≤ r(x) as ‖Ax‖ ≤ t ≤ r(x). The column t costs n
 strongly convex until t = r(x) is put in its place. Only IDG and IDFG as stated need that.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from dualdecomp.form import Cone, Form, Point
-from dualdecomp.linalg.sparse import column_lengths, positions, row_lengths, submatrix
-from dualdecomp.presolve.selection import spread
+from dualdecomp.linalg.sparse import column_lengths, row_lengths
+from dualdecomp.presolve.selection import Selection, spread
 from dualdecomp.runtime.arrays import Index, Mask, Vector, canonical, where
 
 
@@ -50,18 +48,15 @@ def _loosens_its_cones(form: Form) -> Mask:
     return loosens
 
 
-class EpigraphLimits:
+class EpigraphLimits(Selection):
     name = "epigraph columns replaced"
 
     def __init__(self, form: Form, bounded: Index, rows: Index, t: Index, pivot: Vector) -> None:
         self._bounded, self._limits, self._t, self._pivot = bounded, rows, t, pivot
-        gone = np.concatenate([bounded, t])
-        self.count = gone.size
-        self.columns = where(positions(gone, form.columns) < 0)
-        self.rows = where(positions(rows, form.rows) < 0)
+        self.count = bounded.size + t.size
+        super().__init__(form, np.concatenate([bounded, t]), rows)
         solved = csr_array((1 / pivot, (t, rows)), shape=(form.columns, form.rows))
         self._lift = canonical((eye_array(form.columns) - solved @ form.G).tocsr()[:, self.columns])
-        self._H = submatrix(form.H, self.columns, self.columns)
         self._G = canonical(form.G[self.rows] @ self._lift)
 
     def _shift(self, form: Form) -> Vector:
@@ -74,20 +69,11 @@ class EpigraphLimits:
 
     def reduce(self, form: Form) -> Form:
         moved = form.G @ self._shift(form)
-        return replace(
-            form,
-            H=self._H,
-            q=form.q[self.columns],
-            G=self._G,
-            row_lower=(form.row_lower - moved)[self.rows],
-            row_upper=(form.row_upper - moved)[self.rows],
-            lower=form.lower[self.columns],
-            upper=form.upper[self.columns],
-            terms=None,
-        )
+        lower, upper = ((side - moved)[self.rows] for side in (form.row_lower, form.row_upper))
+        return self.restricted(form, row_lower=lower, row_upper=upper, terms=None)
 
     def postsolve(self, form: Form, point: Point) -> Point:
-        y, z = spread(point.y, self.rows, form.rows), spread(point.z, self.columns, form.columns)
+        _, y, z = self.padded(form, point)
         pull = -(y @ form.G)
         y[self._limits], z[self._bounded] = pull[self._t] / self._pivot, pull[self._bounded]
         return Point(self._lift @ point.x + self._shift(form), y, z)

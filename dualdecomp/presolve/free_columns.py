@@ -1,23 +1,21 @@
 """Drop an equality together with a free, linear column that occurs in no other row.
 
 Such a column only reports a value, as a total or the angle at the end of a line does. Its row
-would tie blocks together for nothing, and give Interior-point steps two pivots of next to zero.
+would tie blocks together for nothing, and give the KKT matrix two pivots of next to zero.
 """
 
 import numpy as np
 
 from dualdecomp.form import Form, Point
-from dualdecomp.linalg.sparse import column_lengths, pick, positions, row_lengths, submatrix
+from dualdecomp.linalg.sparse import column_lengths, pick, row_lengths, submatrix
 from dualdecomp.presolve.selection import (
     CANCELLED,
+    Selection,
     is_free,
     removable_rows,
-    restricted,
-    shared_among,
-    spread,
     without_rounding,
 )
-from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, dot, unsigned, where
+from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, dot, unsigned
 from dualdecomp.runtime.compiled import kernel
 
 _MOST_GAIN = 1e6  # solving an unstable recurrence from its wrong end would overflow
@@ -39,18 +37,14 @@ def find(form: Form) -> "FreeColumns | None":
     return FreeColumns(form, columns[:found].copy(), rows[:found].copy()) if found else None
 
 
-class FreeColumns:
+class FreeColumns(Selection):
     name = "free columns dropped with their rows"
 
     def __init__(self, form: Form, columns: Index, rows: Index) -> None:
         """Each of the `columns` is in its own row, and else only in rows that come before it."""
         self._free, self._equalities, self.count = columns, rows, rows.size
-        self.columns = where(positions(columns, form.columns) < 0)
-        self.rows = where(positions(rows, form.rows) < 0)
-        self._H = submatrix(form.H, self.columns, self.columns)
-        self._G = submatrix(form.G, self.rows, self.columns)
+        super().__init__(form, columns, rows)
         self._dropped = unsigned(submatrix(form.G, rows))
-        self._shared = shared_among(form, self.rows)
 
     def reduce(self, form: Form) -> Form | None:
         self._limit = pick(form.row_upper, self._equalities)
@@ -59,22 +53,14 @@ class FreeColumns:
             return None
         q, terms, self._y = form.q.copy(), np.abs(form.q), np.empty(self.count)
         _pass_on_costs(self._dropped, self._free, CANCELLED, q, terms, self._y)
-        return restricted(
-            form,
-            self.columns,
-            self.rows,
-            H=self._H,
-            q=pick(without_rounding(q, terms, form.H), self.columns),
-            constant=form.constant - dot(self._y, self._limit),
-            G=self._G,
-            shared=self._shared,
-        )
+        q = pick(without_rounding(q, terms, form.H), self.columns)
+        return self.restricted(form, q=q, constant=form.constant - dot(self._y, self._limit))
 
     def postsolve(self, form: Form, point: Point) -> Point:
-        x, y = spread(point.x, self.columns, form.columns), spread(point.y, self.rows, form.rows)
-        _solve_for(self._dropped, self._free, self._limit, x)
-        y[self._equalities] = self._y
-        return Point(x, y, spread(point.z, self.columns, form.columns))
+        point = self.padded(form, point)
+        _solve_for(self._dropped, self._free, self._limit, point.x)
+        point.y[self._equalities] = self._y
+        return point
 
 
 @kernel

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.form import Form
-from dualdecomp.linalg.sparse import pick, put, row_lengths
-from dualdecomp.runtime.arrays import Index, Mask, Vector
+from dualdecomp.form import Form, Point
+from dualdecomp.linalg.sparse import pick, positions, put, row_lengths, submatrix
+from dualdecomp.runtime.arrays import Index, Mask, Vector, where
+from dualdecomp.runtime.threads import run_tasks
 
 #: A cost this far below the terms that it was summed from is their rounding.
 CANCELLED = 1e-11
@@ -30,16 +31,41 @@ def shared_among(form: Form, rows: Index) -> Index:
     return np.searchsorted(rows, form.shared).astype(np.int32)
 
 
-def restricted(form: Form, columns: Index, rows: Index, **fields: Any) -> Form:
-    """Keep the bounds, limits and terms of these columns and rows. `fields` must give the rest."""
-    return form.changed(
-        row_lower=pick(form.row_lower, rows),
-        row_upper=pick(form.row_upper, rows),
-        lower=pick(form.lower, columns),
-        upper=pick(form.upper, columns),
-        terms=form.terms and form.terms.select(columns),
-        **fields,
-    )
+class Selection:
+    """What a reduction that removes some columns and rows starts from."""
+
+    def __init__(self, form: Form, columns: Index, rows: Index) -> None:
+        self.columns, self.rows = run_tasks(
+            form.columns,
+            lambda: where(positions(columns, form.columns) < 0),
+            lambda: where(positions(rows, form.rows) < 0),
+        )
+        self._G, self._H = run_tasks(
+            form.G.nnz,
+            lambda: submatrix(form.G, self.rows, self.columns),
+            lambda: self._hessian(form),
+        )
+        self._shared = shared_among(form, self.rows)
+
+    def _hessian(self, form: Form) -> csr_array:
+        return submatrix(form.H, self.columns, self.columns)
+
+    def restricted(self, form: Form, **fields: Any) -> Form:
+        """Keep what belongs to the columns and rows that are left, unless `fields` replace it."""
+        for name in "q", "lower", "upper", "row_lower", "row_upper":
+            if name not in fields:
+                fields[name] = pick(
+                    getattr(form, name), self.rows if "row" in name else self.columns
+                )
+        terms = form.terms and form.terms.select(self.columns)
+        return form.changed(
+            **{"H": self._H, "G": self._G, "terms": terms, "shared": self._shared} | fields
+        )
+
+    def padded(self, form: Form, point: Point) -> Point:
+        """Give the columns and rows that were removed zeros."""
+        x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
+        return Point(x, spread(point.y, self.rows, form.rows), z)
 
 
 def without_rounding(q: Vector, terms: Vector, H: csr_array) -> Vector:

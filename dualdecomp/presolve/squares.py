@@ -2,7 +2,7 @@
 
 Each misfit t is a free column with a square for its cost, and one equality defines it. Putting
 t = Lx + shift into the cost leaves blocks with a curvature of their own, and about as many entries.
-That squares their condition number, so Interior-point steps keep the rows.
+That squares their condition number, so the interior-point method keeps the rows.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ from dualdecomp.linalg.sparse import (
     row_lengths,
     submatrix,
 )
-from dualdecomp.presolve.selection import is_free, removable_rows, restricted, shared_among, spread
+from dualdecomp.presolve.selection import Selection, is_free, removable_rows
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, canonical, dot, unsigned, where
 from dualdecomp.runtime.compiled import vector_kernel
 
@@ -70,43 +70,32 @@ def _blocks(A: csr_array) -> tuple[Index, Index]:
     return part[:width], part[width:]
 
 
-class Squares:
+class Squares(Selection):
     name = "squares multiplied out"
 
     def __init__(self, form: Form, equalities: Index, t: Index, pivot: Vector) -> None:
         self._equalities, self._t, self._pivot, self.count = equalities, t, pivot, t.size
-        self.columns = where(positions(t, form.columns) < 0)
-        self.rows = where(positions(equalities, form.rows) < 0)
-        self._A = submatrix(form.G, equalities, self.columns)  #: L is -A / pivot
         self._curvature = pick(form.H.diagonal(), t)
-        added = _gram(self._A, np.sqrt(self._curvature) / pivot)
-        self._H = canonical(submatrix(form.H, self.columns, self.columns) + added)
-        self._G = submatrix(form.G, self.rows, self.columns)
-        self._shared = shared_among(form, self.rows)
+        super().__init__(form, t, equalities)
+
+    def _hessian(self, form: Form) -> csr_array:
+        self._A = submatrix(form.G, self._equalities, self.columns)  #: L is -A / pivot
+        added = _gram(self._A, np.sqrt(self._curvature) / self._pivot)
+        return canonical(super()._hessian(form) + added)
 
     def reduce(self, form: Form) -> Form | None:
         limit, t = pick(form.row_upper, self._equalities), self._t
-        is_plain = is_free(form.lower[t], form.upper[t]) & (
-            limit == form.row_lower[self._equalities]
-        )
-        if not is_plain.all():
+        is_equality = limit == form.row_lower[self._equalities]
+        if not (is_equality & is_free(form.lower[t], form.upper[t])).all():
             return None
         self._shift = limit / self._pivot
-        slope = form.q[t] + self._curvature * self._shift
-        return restricted(
-            form,
-            self.columns,
-            self.rows,
-            H=self._H,
-            q=pick(form.q, self.columns) - (slope / self._pivot) @ self._A,
-            constant=form.constant + dot(form.q[t] + slope, self._shift) / 2,
-            G=self._G,
-            shared=self._shared,
-        )
+        gradient = form.q[t] + self._curvature * self._shift
+        q = pick(form.q, self.columns) - (gradient / self._pivot) @ self._A
+        constant = form.constant + dot(form.q[t] + gradient, self._shift) / 2
+        return self.restricted(form, q=q, constant=constant)
 
     def postsolve(self, form: Form, point: Point) -> Point:
-        x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
-        y = spread(point.y, self.rows, form.rows)
+        x, y, z = self.padded(form, point)
         x[self._t] = misfit = self._shift - self._A @ point.x / self._pivot
         y[self._equalities] = -(form.q[self._t] + self._curvature * misfit) / self._pivot
         return Point(x, y, z)

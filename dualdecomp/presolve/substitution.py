@@ -16,10 +16,9 @@ from dualdecomp.linalg.sparse import (
     positions,
     put,
     row_lengths,
-    submatrix,
 )
 from dualdecomp.presolve.intervals import Limits, Multiples, intersect, share_out
-from dualdecomp.presolve.selection import removable_rows, shared_among, spread, without_rounding
+from dualdecomp.presolve.selection import Selection, removable_rows, spread, without_rounding
 from dualdecomp.runtime.arrays import Index, Vector, canonical, dot, unsigned, where
 from dualdecomp.runtime.threads import run_tasks
 from dualdecomp.runtime.vectors import copied, entrywise
@@ -44,31 +43,15 @@ def find(form: Form) -> "Substitution | None":
     return Substitution(form, pick(pairs, chosen), first + second_goes, first + ~second_goes)
 
 
-class Substitution:
+class Substitution(Selection):
     name = "columns substituted"
 
     def __init__(self, form: Form, equalities: Index, t_entry: Index, x_entry: Index) -> None:
         G, t = form.G, pick(form.G.indices, t_entry)
         self._equalities, self._pivot, self.count = equalities, pick(G.data, t_entry), t.size
-        self.columns, self.rows = run_tasks(
-            form.columns,
-            lambda: where(positions(t, form.columns) < 0),
-            lambda: where(positions(equalities, form.rows) < 0),
-        )
-        # The map from the kept columns to all of them has one entry in each row.
-        self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
-        target = pick(self._place, pick(G.indices, x_entry))
-        self._t = Multiples(t, target, -pick(G.data, x_entry) / self._pivot)
-        run_tasks(
-            t.size, lambda: self._place.put(t, target), lambda: put(self._t.ratio, t, self._slope)
-        )
-        self._G, self._H = run_tasks(
-            G.nnz,
-            lambda: submatrix(G, self.rows, self.columns),
-            lambda: self._substitute_in(form.H),
-        )
-        self._merges_linear = not pick(row_lengths(self._H), target).all()
-        self._shared = shared_among(form, self.rows)
+        self._t = Multiples(t, pick(G.indices, x_entry), -pick(G.data, x_entry) / self._pivot)
+        super().__init__(form, t, equalities)
+        self._merges_linear = not pick(row_lengths(self._H), self._t.target).all()
 
     def reduce(self, form: Form) -> Form | None:
         limit = pick(form.row_upper, self._equalities)
@@ -80,18 +63,7 @@ class Substitution:
             lambda: intersect(self._t, self._shift, *self._boxes(form)),
             lambda: self._shifted_cost(form),
         )
-        return form.changed(
-            H=self._H,
-            q=q,
-            constant=constant,
-            G=self._G,
-            row_lower=pick(form.row_lower, self.rows),
-            row_upper=pick(form.row_upper, self.rows),
-            lower=box.lower,
-            upper=box.upper,
-            terms=form.terms and form.terms.select(self.columns),
-            shared=self._shared,
-        )
+        return self.restricted(form, q=q, constant=constant, lower=box.lower, upper=box.upper)
 
     def postsolve(self, form: Form, point: Point) -> Point:
         t = self._t.source
@@ -120,8 +92,13 @@ class Substitution:
     def _gather(self, values: Vector) -> Vector:
         return np.asarray(np.bincount(self._place, values, self.columns.size), np.float64)
 
-    def _substitute_in(self, H: csr_array) -> csr_array:
-        size = self.columns.size
+    def _hessian(self, form: Form) -> csr_array:
+        """The map from the kept columns to all of them has one entry in each row."""
+        H, size = form.H, self.columns.size
+        self._place, self._slope = positions(self.columns, form.columns), np.ones(form.columns)
+        self._t = t = self._t._replace(target=pick(self._place, self._t.target))
+        self._place.put(t.source, t.target)
+        put(t.ratio, t.source, self._slope)
         if is_diagonal(H):
             return diagonal_matrix(self._gather(self._slope**2 * H.diagonal()))
         steps = np.arange(self._place.size + 1, dtype=np.int32)

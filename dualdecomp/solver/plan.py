@@ -141,7 +141,7 @@ class Plan:
 
     @property
     def smooth(self) -> Presolved:
-        """The presolve that leaves kinks and squares as rows."""
+        """The presolve that leaves breakpoints and squares as rows."""
         return self.presolved.head(self._smooth_steps)
 
     @lazy

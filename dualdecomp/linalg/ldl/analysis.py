@@ -27,7 +27,7 @@ _NONE = np.zeros(0, np.int32)
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """An order of elimination: the leaves, and then the supernodes of the *core* that is left."""
+    """An order of elimination: the low-degree pivots, then the supernodes of the *core* left."""
 
     graph: Graph
     pivots: Index

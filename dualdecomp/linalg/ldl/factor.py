@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.linalg.ldl import pivot_steps as pivot_steps
-from dualdecomp.linalg.ldl import supernodes as supernodes
+from dualdecomp.linalg.ldl import pivot_steps, supernodes
 from dualdecomp.linalg.ldl.analysis import Analysis
 from dualdecomp.linalg.ldl.pivot_lists import LowDegree
 from dualdecomp.linalg.ldl.storage import Storage

@@ -39,9 +39,8 @@ def fill_reducing_order(
     if core.any():
         parts.append(minimum_degree(*graph, core, (degree + 8) * waiting))
     dense_rows = _order_dense_rows(graph, where(dense), ordinary)
-    return np.concatenate(
-        [*parts, dense_rows, last]
-    ), dense_rows.size if dense_rows.size <= _FEW_DENSE_ROWS else 0
+    schur = dense_rows.size if dense_rows.size <= _FEW_DENSE_ROWS else 0
+    return np.concatenate([*parts, dense_rows, last]), schur
 
 
 def is_dense(graph: Graph) -> Mask:

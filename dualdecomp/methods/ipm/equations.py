@@ -34,7 +34,9 @@ class Direction(NamedTuple):
     step: Variables
     primal: float  #: how far x and the slacks can go before one of them leaves its limits
     dual: float  #: the same for the multipliers
-    miss: float | None  #: the worst ratio of a residual to its tolerance, if that was checked
+    excess_ratio: (
+        float | None
+    )  #: the worst ratio of a residual to its tolerance, if that was checked
 
 
 class Equations:
@@ -80,7 +82,7 @@ class Equations:
         return self._refine(aim, right, dw, slack, None)
 
     def checked(self, direction: Direction) -> Direction:
-        if direction.miss is not None:
+        if direction.excess_ratio is not None:
             return direction
         return self._refine(direction.aim, direction.right, direction.step.w, 1.0, direction)
 
@@ -94,15 +96,15 @@ class Equations:
     ) -> Direction:
         cones, offset = self._model.cones, aim.offset
         tolerance = entrywise(_widen, self.tolerance, slack, right)
-        refined, left, miss = self._system.refine(right, dw, tolerance)
+        refined, left, excess_ratio = self._system.refine(right, dw, tolerance)
         if cones:
             offset = offset - cones.harmless(left[cones.nodes], tolerance[cones.nodes])
         elif rough is not None and refined is dw:
-            return rough._replace(miss=miss)
-        return self._complete(aim, right, refined, offset, miss)
+            return rough._replace(excess_ratio=excess_ratio)
+        return self._complete(aim, right, refined, offset, excess_ratio)
 
     def _complete(
-        self, aim: Aim, right: Vector, dw: Vector, offset: Vector, miss: float | None
+        self, aim: Aim, right: Vector, dw: Vector, offset: Vector, excess_ratio: float | None
     ) -> Direction:
         """Recover the steps of the slacks and their multipliers, and see how far they lead."""
         model, at, rows, cones = (
@@ -122,7 +124,7 @@ class Equations:
         step = Variables(dw, pairs, Pairs(-offset - cones.times(dz), dz))
         if not model.has_two_steps:
             primal = dual = min(primal, dual)
-        return Direction(aim, right, step, primal, dual, miss)
+        return Direction(aim, right, step, primal, dual, excess_ratio)
 
 
 def _widen(tolerance: Vector, slack: float, right: Vector, out: Vector) -> None:

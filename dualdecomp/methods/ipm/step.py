@@ -67,13 +67,17 @@ class Stepper:
             direction = (self._centre if centre else self._predict_and_correct)(here, equations)
             tried[level] = direction = direction if self._trusted else equations.checked(direction)
             self._careful = self._system.refinements > 0
-            miss = direction.miss
-            self._trusted = miss is not None and miss < 1e-5 and not (self._careful or model.cones)
-            if miss is None or miss < 3:
+            excess_ratio = direction.excess_ratio
+            self._trusted = (
+                excess_ratio is not None
+                and excess_ratio < 1e-5
+                and not (self._careful or model.cones)
+            )
+            if excess_ratio is None or excess_ratio < 3:
                 break
             bias = np.nanmax(abs(shift * direction.step.w) / equations.tolerance, initial=0.0)
-            level += -2 if model.ranks.max(float(bias)) > 0.1 * miss else 2
-        self._level = min(tried, key=lambda level: tried[level].miss or 0.0)
+            level += -2 if model.ranks.max(float(bias)) > 0.1 * excess_ratio else 2
+        self._level = min(tried, key=lambda level: tried[level].excess_ratio or 0.0)
         return tried[self._level]
 
     def _centre(self, here: Residuals, equations: Equations) -> Direction:

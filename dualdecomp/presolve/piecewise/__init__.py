@@ -26,11 +26,13 @@ def find(form: Form) -> Reduction | None:
     if not (chosen := where(_lines(form, pieces).valid)).size:
         return None
     chosen = chosen.take(first_on_each_column(pieces.x.take(chosen), form.columns))
-    kinks = Breakpoints(form, pieces if chosen.size == pieces.t.size else pieces.select(chosen))
+    reduction = PiecewiseTerms(
+        form, pieces if chosen.size == pieces.t.size else pieces.select(chosen)
+    )
     if np.isfinite(form.lower.take(pieces.x)).all():  # huber's absolute part has no bound
-        return kinks
-    second = (reduced := kinks.reduce(form)) and huber.find(reduced)
-    return _Both(kinks, second) if second else kinks
+        return reduction
+    second = (reduced := reduction.reduce(form)) and huber.find(reduced)
+    return _Both(reduction, second) if second else reduction
 
 
 class _Epigraphs(NamedTuple):
@@ -110,15 +112,15 @@ def _lines(form: Form, pieces: _Epigraphs) -> _Lines:
             upper = np.where((slope > 0) & (edge + noise < upper), edge, upper).min(axis=0)
             valid &= lower <= upper
         if (has_floor := np.isfinite(floor) & (row[1] >= 0)).any():  # it must not be a third piece
-            kink = (intercept[1] - intercept[0]) / (slope[0] - slope[1])
-            places = np.array([lower, kink.clip(lower, upper), upper])[:, None]
+            corner = (intercept[1] - intercept[0]) / (slope[0] - slope[1])
+            places = np.array([lower, corner.clip(lower, upper), upper])[:, None]
             least = (slope * places + intercept).max(axis=1).min(axis=0)
             noise = _ROUNDING * (np.abs(floor) + np.abs(intercept).sum(axis=0))
             valid &= ~has_floor | (least >= floor - noise)
     return _Lines(intercept, lower, upper, valid)
 
 
-class Breakpoints(Removal):
+class PiecewiseTerms(Removal):
     name = "piecewise terms recovered"
 
     def __init__(self, form: Form, pieces: _Epigraphs) -> None:
@@ -138,10 +140,10 @@ class Breakpoints(Removal):
 
     def postsolve(self, form: Form, point: Point) -> Point:
         (t, column, sign, row, pivot, slope), lines = self._pieces, self._lines
-        (x, y, z), price = self.spread_with_slopes(form, point)
+        (x, y, z), multiplier = self.spread_with_slopes(form, point)
         x[t] = sign * (slope * x.take(column) + lines.intercept).max(axis=0)
         weight = np.abs(form.q.take(t))
-        first = ((price - weight * slope[1]) / (slope[0] - slope[1])).clip(0, weight)
+        first = ((multiplier - weight * slope[1]) / (slope[0] - slope[1])).clip(0, weight)
         share = np.array([first, weight - first])
 
         # A bound of x that came from t's passes its multiplier to the piece that set it.

@@ -57,9 +57,9 @@ class Huber(Removal):
         return self.with_terms(form, (Term.HUBER, self._weight, -self._x_slope, limit, self._p))
 
     def postsolve(self, form: Form, point: Point) -> Point:
-        (x, y, z), price = self.spread_with_slopes(form, point)
+        (x, y, z), multiplier = self.spread_with_slopes(form, point)
         rest = form.row_upper.take(self._splits) - self._x_slope * x.take(self._x)
         squared, steepest = rest.clip(-self._p, self._p), 2 * self._weight * self._p
         x[self._n], x[self._s] = squared / self._n_slope, (rest - squared) / self._s_slope
-        y[self._splits] = (price / self._x_slope).clip(-steepest, steepest)
+        y[self._splits] = (multiplier / self._x_slope).clip(-steepest, steepest)
         return Point(x, y, z)

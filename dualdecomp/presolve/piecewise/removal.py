@@ -6,8 +6,8 @@ import numpy as np
 
 from dualdecomp.form import Form, Point
 from dualdecomp.form.terms import Terms
-from dualdecomp.linalg.sparse import add_product, add_transposed_product, positions, submatrix
-from dualdecomp.presolve.selection import shared_among, spread
+from dualdecomp.linalg.sparse import add_product, add_transposed_product, positions
+from dualdecomp.presolve.selection import Selection
 from dualdecomp.runtime.arrays import Index, Mask, Vector, unsigned, where
 
 
@@ -23,39 +23,27 @@ def first_on_each_column(column: Index, columns: int) -> Index:
     return where(claim.take(column) == np.arange(column.size))
 
 
-class Removal:
+class Removal(Selection):
     def __init__(self, form: Form, carriers: Index, columns: Index, rows: Index) -> None:
         """Remove `columns` and `rows`, for the sake of a term on each of `carriers`."""
-        self.columns = where(positions(columns, form.columns) < 0)
-        self.rows = where(positions(rows, form.rows) < 0)
-        self.count, self._carriers = carriers.size, carriers
+        super().__init__(form, columns, rows)
         #: Where the carriers are in the reduced form.
-        self.places = positions(self.columns, form.columns).take(carriers)
-        self._H = submatrix(form.H, self.columns, self.columns)
-        self._G = submatrix(form.G, self.rows, self.columns)
-        self._shared = shared_among(form, self.rows)
+        self.places, self.count = (
+            positions(self.columns, form.columns).take(carriers),
+            carriers.size,
+        )
 
     def with_terms(self, form: Form, fields: tuple[Any, ...]) -> Form:
         """Return the reduced form. Its vectors are new, so the caller may still adjust them."""
-        terms = form.terms.select(self.columns) if form.terms else Terms.none(self.columns.size)
+        reduced = self.restricted(form)
+        terms = reduced.terms or Terms.none(self.columns.size)
         for field, values in zip(terms, fields, strict=True):
             np.asarray(field)[self.places] = values
-        return form.changed(
-            H=self._H,
-            q=form.q.take(self.columns),
-            G=self._G,
-            row_lower=form.row_lower.take(self.rows),
-            row_upper=form.row_upper.take(self.rows),
-            lower=form.lower.take(self.columns),
-            upper=form.upper.take(self.columns),
-            terms=terms,
-            shared=self._shared,
-        )
+        return reduced.changed(terms=terms)
 
     def spread_with_slopes(self, form: Form, point: Point) -> tuple[Point, Vector]:
         """Pad a point with zeros, and find the slope that would make each term stationary."""
         gradient = form.q.take(self.columns) + point.z
         add_product(unsigned(self._H), point.x, gradient)
         add_transposed_product(unsigned(self._G), point.y, gradient)
-        x, z = (spread(part, self.columns, form.columns) for part in (point.x, point.z))
-        return Point(x, spread(point.y, self.rows, form.rows), z), -gradient.take(self.places)
+        return self.padded(form, point), -gradient.take(self.places)

@@ -16,7 +16,7 @@ from dualdecomp.form.terms import Terms
 from dualdecomp.linalg.sparse import add_product, add_transposed_product, row_lengths, submatrix
 from dualdecomp.presolve.selection import shared_among, spread
 from dualdecomp.presolve.smooth_terms.instances import Instances, find_instances
-from dualdecomp.presolve.smooth_terms.patterns import TINY, Costs, Restored
+from dualdecomp.presolve.smooth_terms.patterns import TINY, Costs, Postsolved
 from dualdecomp.runtime.arrays import Vector, canonical, unsigned, where
 
 _HUGE = 1e100
@@ -171,21 +171,21 @@ class SmoothTerms:
         y = spread(point.y[self.rows >= 0], self._rows, form.rows)
         u = self._slope * np.append(point.x, 0.0).take(self._column) + shift
         u = np.where(found.needs_sign, u.clip(0), u)
-        out, constants = Restored(x, y, np.zeros(entries.rows.size)), entries.constants(form)
+        out, constants = Postsolved(x, y, np.zeros(entries.rows.size)), entries.constants(form)
         with np.errstate(all="ignore"):
-            price, z = self._prices(form, point, x)
+            multiplier, z = self._multipliers(form, point, x)
             t = found.epigraph(form, costs, u)
             if not np.isfinite(t).all():
                 t = found.epigraph(form, costs, np.where(u == 0, TINY, u)).clip(-_HUGE, _HUGE)
             x[found.t] = t
-            for pattern, its_u, its_price in zip(
-                found.patterns, found.split(u), found.split(price), strict=True
+            for pattern, its_u, its_multiplier in zip(
+                found.patterns, found.split(u), found.split(multiplier), strict=True
             ):
-                pattern.postsolve(form, constants, its_u, its_price, out)
+                pattern.postsolve(form, constants, its_u, its_multiplier, out)
         y[entries.rows.take(self._entries)] = entries.rotate(out.duals).take(self._entries)
         return Point(x, y, spread(z, kept, form.columns))
 
-    def _prices(self, form: Form, point: Point, x: Vector) -> tuple[Vector, Vector]:
+    def _multipliers(self, form: Form, point: Point, x: Vector) -> tuple[Vector, Vector]:
         """Return the slopes in U that make the terms' columns stationary, and what is left of z."""
         found, (_, _, lower, upper) = self._found, self._numbers
         # The multiplier of a bound that came from a domain belongs to the cones.
@@ -198,11 +198,13 @@ class SmoothTerms:
         add_product(unsigned(form.H), x, gradient)
         gradient = self._with_new_columns(gradient, 0.0) + z
         add_transposed_product(unsigned(self._G), point.y, gradient)
-        price = -np.append(gradient, np.nan).take(self._column) / self._slope
+        multiplier = -np.append(gradient, np.nan).take(self._column) / self._slope
         z = z[: found.kept.size]
         # Where only the box keeps U from going negative, its bounds take the multiplier of that.
         if (
-            excess := np.where(found.needs_sign & ~found.is_nonnegative, price.clip(None, 0), 0)
+            excess := np.where(
+                found.needs_sign & ~found.is_nonnegative, multiplier.clip(None, 0), 0
+            )
         ).any():
             add_transposed_product(unsigned(found.arguments), excess, z)
-        return price - excess, z
+        return multiplier - excess, z

@@ -65,12 +65,12 @@ class TermPattern(ABC):
 
     @abstractmethod
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: "Restored"
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: "Postsolved"
     ) -> None:
         """Fill in the inner columns and the multipliers, for U = u and σ = multiplier."""
 
 
-class Restored(NamedTuple):
+class Postsolved(NamedTuple):
     x: Vector
     y: Vector  #: by row
     duals: Vector  #: by entry
@@ -117,10 +117,10 @@ class Logarithm(_OneExponential):
         return -np.log(u)
 
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: Postsolved
     ) -> None:
         dual, beta, _ = self._numbers(form, constants)
-        last = np.where(price < 0, -price, -dual * beta / u.clip(TINY))
+        last = np.where(multiplier < 0, -multiplier, -dual * beta / u.clip(TINY))
         _fill_exponential(out.duals, self._own, dual, last)
 
 
@@ -137,10 +137,10 @@ class Entropy(_OneExponential):
         return np.where(u == 0, 0.0, u * np.log(u))
 
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: Postsolved
     ) -> None:
         dual = self._numbers(form, constants)[0]
-        middle = np.maximum(-price, dual * LARGEST_LOG)
+        middle = np.maximum(-multiplier, dual * LARGEST_LOG)
         out.duals[self._own], out.duals[self.argument] = dual, middle
         out.duals[self._constant] = -dual * np.exp((middle / dual - 1).clip(-LARGEST_LOG))
 
@@ -159,10 +159,12 @@ class Exponential(_OneExponential):
         return np.exp(u)
 
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: Postsolved
     ) -> None:
         dual, beta, _ = self._numbers(form, constants)
-        slope = np.where(self._is_number, dual * np.exp(np.minimum(u / beta, LARGEST_LOG)), price)
+        slope = np.where(
+            self._is_number, dual * np.exp(np.minimum(u / beta, LARGEST_LOG)), multiplier
+        )
         _fill_exponential(out.duals, self.argument, -slope.clip(0), dual)
 
 
@@ -210,10 +212,10 @@ class Logistic(TermPattern):
         return np.asarray(np.logaddexp(0, u))
 
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: Postsolved
     ) -> None:
         weight = form.q.take(self.t)
-        share = price.clip(0, weight)
+        share = multiplier.clip(0, weight)
         out.x[self.inner] = np.exp(-np.logaddexp(0, np.concatenate([u, -u])))
         out.y[self.rows] = weight
         _fill_exponential(out.duals, self._plain, share - weight, weight)

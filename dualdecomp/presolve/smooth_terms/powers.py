@@ -17,7 +17,7 @@ from dualdecomp.presolve.smooth_terms.patterns import (
     TINY,
     ConeTriples,
     Costs,
-    Restored,
+    Postsolved,
     TermPattern,
     is_slack,
 )
@@ -179,7 +179,7 @@ class Powers(TermPattern):
         return np.asarray(np.sign(self._own_weight) * np.abs(u) ** self.parameter)
 
     def postsolve(
-        self, form: Form, constants: Vector, u: Vector, price: Vector, out: Restored
+        self, form: Form, constants: Vector, u: Vector, multiplier: Vector, out: Postsolved
     ) -> None:
         p, tower, q = self.parameter, self._tower, form.q.take(self.t)
         log_ratio, log_k = self._log_sizes(constants)
@@ -189,16 +189,16 @@ class Powers(TermPattern):
         out.x[self.inner] = np.exp(log_inner.take(self._tops).clip(None, LARGEST_LOG))
 
         # The multipliers are the gradient of Σ W log|entry| where the slope q K p Uᵖ⁻¹ is σ.
-        slope = np.where(self.is_nonnegative, price, np.abs(price)) / (q * p)
+        slope = np.where(self.is_nonnegative, multiplier, np.abs(multiplier)) / (q * p)
         matched = (np.log(slope.clip(1e-300)) - log_k) / (p - 1)
         log_u = np.where((slope > 0) | (p > 1), matched, np.log(u.clip(TINY)))
         reach = LARGEST_LOG / np.maximum(np.abs(p - 1), 1) / 2
         log_u = log_u.clip(np.where(p > 1, -np.inf, -reach), reach)
         log_size = (log_k + p * log_u).take(tower) - logs - self._degree * log_u.take(tower)
         duals = self._weight * (q / self._own_weight).take(tower) * np.exp(log_size)
-        negative = (self._role == _ARGUMENT) & (~self.is_nonnegative & (price < 0)).take(tower)
+        negative = (self._role == _ARGUMENT) & (~self.is_nonnegative & (multiplier < 0)).take(tower)
         duals[negative | ((self._role == _CONSTANT) & (constants.take(self._entry) < 0))] *= -1
-        at_edge = where(self.is_nonnegative & (p > 1) & (price < 0))
+        at_edge = where(self.is_nonnegative & (p > 1) & (multiplier < 0))
         factor = self._factor.take(at_edge)
-        duals[factor] -= price.take(at_edge) / self._ratio.take(factor)
+        duals[factor] -= multiplier.take(at_edge) / self._ratio.take(factor)
         out.duals[self._entry] = duals
