@@ -20,6 +20,8 @@ from dualdecomp import DUALDECOMP, Problem, Status, solve
 from dualdecomp.form import Form
 from dualdecomp.options import Options
 from dualdecomp.solver import Memory, schedule, solve_form
+from dualdecomp_cvxpy import from_mpc
+from dualdecomp_models import power_grid
 from reference import make_form, objective, solve_with_clarabel
 
 
@@ -368,3 +370,24 @@ def test_multipliers_moved_inside_give_a_bound_where_nothing_else_does(monkeypat
         assert best - 1e-6 * np.abs(problem._form.q).sum() <= bound <= best + 1e-9
     monkeypatch.setattr("dualdecomp.certificate.certifier.tilted", lambda *_: None)
     assert any(solve(problem).certificate.gap == np.inf for problem, _ in cases)
+
+
+def test_a_network_written_in_cvxpy_reaches_the_controllers_method():
+    loop = power_grid.build(60)
+    controller = dualdecomp.mpc.Controller(loop.network, **loop.settings)
+    x = controller.simulate(**loop.scenario | {"steps": 8}, progress=False).x[-1]
+    problem = from_mpc(controller, x).problem
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(controller.step(x).cost, rel=1e-5)
+    result = problem.solver_stats.extra_stats
+    assert list(result.iterations) == ["lbfgs"] and result.total_iterations < 300
+    told = " ".join(str(dualdecomp.explain(problem)).split())
+    assert f"Preconditioned L-BFGS steps on {result.structure.dualised_rows.size:,} prices" in told
+
+
+def test_one_zero_in_a_dense_cost_changes_no_method():
+    rng, n = np.random.default_rng(0), 400
+    root, G = rng.normal(size=(n, n)), rng.normal(size=(n // 2, n))
+    H, data = root.T @ root / n + np.eye(n), {"q": rng.normal(size=n), "G": G, "row_upper": 1}
+    full = solve(Problem(H=H, **data))
+    H[3, 7] = H[7, 3] = 0
+    assert list(solve(Problem(H=H, **data)).iterations) == list(full.iterations)

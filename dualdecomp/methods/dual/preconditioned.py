@@ -24,7 +24,12 @@ from dualdecomp.runtime.compiled import vector_helper, vector_kernel
 from dualdecomp.runtime.grain import BATCH
 
 _MEMORY = 4  # a pair costs a sixth of an evaluation
-_STRONG = 0.1  # the cosine between two rows
+_STRONG = (
+    0.15,
+    0.2,
+    0.3,
+    0.45,
+)  # cosines between two rows; the first that leaves small groups counts
 _PATIENCE = 1000  # steps in which the error must halve
 
 
@@ -86,7 +91,11 @@ def row_groups(form: Form) -> Index:
     rows, group = where(form.row_lower == form.row_upper), np.full(form.rows, -1, np.int32)
     scaled = form.G[rows] @ sp.diags_array(form.H.diagonal() ** -0.5)
     unit = sp.diags_array(np.maximum(scaled.power(2).sum(axis=1), 1e-300) ** -0.5) @ scaled
-    group[rows] = connected_components(abs(unit @ unit.T) > _STRONG, directed=False)[1]
+    cosines = abs(unit @ unit.T)
+    for strong in _STRONG:
+        group[rows] = connected_components(cosines > strong, directed=False)[1]
+        if 16 * np.bincount(group[rows]).max() <= rows.size:
+            break
     return group
 
 
