@@ -14,7 +14,6 @@ from dualdecomp.form.labels import Labels
 from dualdecomp.methods.method import Method
 from dualdecomp.methods.paper.functions import FunctionDual
 from dualdecomp.methods.paper.method import PaperMethod
-from dualdecomp.methods.paper.restarted import Restarted
 from dualdecomp.options import Options
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import Vector
@@ -22,6 +21,7 @@ from dualdecomp.runtime.clock import Clock
 from dualdecomp.solver.assessor import Assessor
 from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Driver, Stage
+from dualdecomp.solver.function_steps import FunctionSteps
 from dualdecomp.solver.memory import Memory
 from dualdecomp.solver.summary import all_dualised
 
@@ -38,7 +38,7 @@ def solve_functions(
 ) -> Result:
     budget = Budget(options, started)
     stopped = memory.stopped_method(form, options)
-    if isinstance(stopped, Restarted | PaperMethod) and isinstance(stopped.dual, FunctionDual):
+    if isinstance(stopped, FunctionSteps | PaperMethod) and isinstance(stopped.dual, FunctionDual):
         dual = stopped.dual
     else:
         convexity = prove_convexity(form.H, labels)
@@ -85,7 +85,7 @@ def _prepare(
 
     is_auto = options.algorithm == "auto"
     if method is None:
-        method = Restarted(dual, refutes) if is_auto else PaperMethod(dual, options, refutes)
+        method = FunctionSteps(dual, refutes) if is_auto else PaperMethod(dual, options, refutes)
     return Driver(assessor.assess, budget, explain), Stage(method, depth=0.5 if is_auto else 1.0)
 
 

@@ -16,7 +16,7 @@ from dualdecomp.runtime.compiled import vector_kernel
 from dualdecomp.runtime.grain import CALL
 from dualdecomp.runtime.threads import run_ranges
 
-_OVERSTEP = 1.3  # full momentum is stable on a quadratic for steps up to 4/3 of 1/L
+OVERSTEP = 1.3  # full momentum is stable on a quadratic for steps up to 4/3 of 1/L
 STEPS_PER_MEASUREMENT = 4
 
 
@@ -58,7 +58,7 @@ class Accelerated(DualMethod):
     def _begin(self) -> None:
         self.at, self.is_fresh = self.dual.evaluate(self.y, self.accuracy), False
         self.state.stepped[:], self._round_length = self.y, 1
-        self._precondition(self.dual.preconditioner(is_bound=True) / _OVERSTEP)
+        self._precondition(self.dual.preconditioner(is_bound=True) / OVERSTEP)
         self.dual.work += CALL  # a proximal loop may do nothing but begin
 
     def _precondition(self, D: Vector) -> None:
@@ -92,7 +92,7 @@ class Accelerated(DualMethod):
         sums = np.array([dot(counted, response), dot(counted, D * move)])
         curvature, allowed = dual.ranks.sum(sums)
         self._checks += 1
-        if curvature > _OVERSTEP * allowed:
+        if curvature > OVERSTEP * allowed:
             self._precondition(D * min(curvature / allowed * 1.5, 10.0))
             self.state.stepped[:] = self.y
         elif self._checks % 8 == 0 and dual.has_terms:  # their curvature changes as x moves
