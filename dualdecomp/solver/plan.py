@@ -21,7 +21,7 @@ from dualdecomp.runtime.arrays import Index, Mask
 from dualdecomp.runtime.clock import Clock, OutOfTime
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_tasks
-from dualdecomp.solver.policy import DEFAULT, Opening, Policy
+from dualdecomp.solver.policy import DEFAULT, Opening, Policy, has_solvers
 from dualdecomp.solver.summary import summarise
 from dualdecomp.structure.decomposition import Decomposition
 from dualdecomp.structure.split import LINKING, find_split
@@ -143,6 +143,12 @@ class Plan:
     def smooth(self) -> Presolved:
         """The presolve that leaves breakpoints and squares as rows."""
         return self.presolved.head(self._smooth_steps)
+
+    @lazy
+    def has_dual(self) -> bool:
+        """Whether a dual method can run at all."""
+        form = self.presolved.form
+        return not form.ranks.any(form.cones.rows > 0) and has_solvers(form, self.decomposition)
 
     @lazy
     def layout(self) -> Layout:

@@ -135,7 +135,8 @@ class Policy:
         ranks, is_large = form.ranks, entries > self.small
         if form.cones.rows or (has_linear and not is_large):
             return Opening.INTERIOR_POINT
-        decomposition = decompose()
+        if not has_solvers(form, decomposition := decompose()):
+            return Opening.INTERIOR_POINT
         if not has_linear:
             is_one_block = (
                 ranks.size == 1 and decomposition.blocks <= 3 and form.H.nnz > form.columns
@@ -166,6 +167,11 @@ class Policy:
     def depth(self, entries: float, is_warm: bool) -> float:
         """Return the share of `tol` that a dual method aims at: less where that is nearly free."""
         return 1e-3 if entries < 200 or (entries < self.small and not is_warm) else 0.5
+
+
+def has_solvers(form: Form, decomposition: Decomposition) -> bool:
+    """No block solver takes a term on a column that H links to others."""
+    return form.ranks.all(all(batch.cost.max() < np.inf for batch in decomposition.batches))
 
 
 def _step_in_one_block(form: Form, decomposition: Decomposition) -> float:

@@ -57,7 +57,7 @@ def stages(
     seconds = 1e-9 * ipm.work_per_step + _wrap_up(plan)
     # The first step factorises twice. Without time for it, a dual method may still help.
     is_long = budget.options.time_limit is not None and ipm.work_per_step > policy.long_step
-    if is_long and not form.cones.rows and form.ranks.any(budget.left < 2.5 * seconds):
+    if is_long and form.ranks.any(budget.left < 2.5 * seconds) and plan.has_dual:
         yield _without_factorising(plan, dual, start)
     if opening is Opening.DUAL and dual and dual.extend(policy.ipm_steps * ipm.work_per_step):
         yield stage
@@ -100,9 +100,9 @@ def _preconditioned(plan: Plan, start: Point) -> Iterator[Stage]:
 
 
 def _without_factorising(plan: Plan, dual: DualAscent | None, start: Point | None) -> Stage:
-    if plan.presolved.form.cones.rows:
+    if not plan.has_dual:
         raise MemoryError(
-            f"This model's cones need a factorisation of about {plan.ipm.bytes / 2**30:.1f} GiB, "
+            f"This model needs a factorisation of about {plan.ipm.bytes / 2**30:.1f} GiB, "
             "which does not fit. Make the model smaller, or use a machine with more memory."
         )
     dual = dual or _dual_ascent(plan, start)
