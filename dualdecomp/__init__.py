@@ -34,10 +34,11 @@ __all__ = [
 
 
 def explain(model: Any, result: Result | None = None) -> Explanation:
-    """Tell how a CVXPY problem, a Pyomo model or a `Problem` splits, without solving it.
+    """Tell how a CVXPY problem, a Pyomo model or a `Problem` splits and will be solved.
 
-    If the last solve of a host's model, or the `result` given, was infeasible or unbounded, the
-    explanation names the cause.
+    It also reads the last solve of a host's model, or the `result` given: the highest prices, the
+    cause of an unbounded objective, or a conflict with the least change that cures it. Finding
+    that change takes a few solves of its own.
     """
     from dualdecomp.explanation.findings import findings
     from dualdecomp.explanation.reading import read_arrays

@@ -1,9 +1,10 @@
 """The direct interface: a problem from arrays, with no modelling language."""
 
+import datetime
 import time
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
 from dualdecomp.form.checks import check_matrices, check_vectors
 from dualdecomp.form.declared import BlockCost, Coupling, Declared, declare
+from dualdecomp.form.labelled import ALONG_COLUMNS, ALONG_ROWS, align
 from dualdecomp.form.labels import ListedLabels
 from dualdecomp.form.sharing import share, shared_rows, together
 from dualdecomp.options import Options, parse_options
@@ -32,9 +34,13 @@ class Problem:
     The matrices may be dense or sparse, and a vector for H is its diagonal. A limit may be one
     number for all. `names` and `row_names` appear in messages. The data is copied.
 
+    Series and DataFrames are lined up by their labels, which become the names.
+
     `costs` adds your own functions to the objective, and `couplings` adds convex constraints,
     whose multipliers follow those of the rows.
     """
+
+    _maximised = False  # it was read from a file whose objective is the negative of this one
 
     def __init__(
         self,
@@ -52,6 +58,12 @@ class Problem:
         costs: Iterable[BlockCost] = (),
         couplings: Iterable[Coupling] = (),
     ) -> None:
+        given = {"q": q, "H": H, "G": G, "lower": lower, "upper": upper}
+        given |= {"row_lower": row_lower, "row_upper": row_upper}
+        labels = align(given, ALONG_COLUMNS, names), align(given, ALONG_ROWS, row_names)
+        names = labels[0] if names is None else names
+        row_names = labels[1] if row_names is None else row_names
+        q, H, G, lower, upper, row_lower, row_upper = cast(Any, given.values())
         columns = _count_columns(q=q, lower=lower, upper=upper, H=H, G=G)
         rows = _matrix("G", (0, columns) if G is None else _numbers("G", G), columns)
         count = rows.shape[0]
@@ -73,6 +85,16 @@ class Problem:
         _check_symmetry(self._form.H, self._labels)
         self._functions = declare(costs, couplings, columns)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each entry of `Result.x`."""
+        return tuple(map(self._labels.column, range(self._form.columns)))
+
+    @property
+    def row_names(self) -> tuple[str, ...]:
+        """The name of each row, in the order of `Result.multipliers`."""
+        return tuple(map(self._labels.row, range(self._form.rows)))
+
     def __getstate__(self) -> dict[str, Any]:
         data = {name: getattr(self._form, name) for name in _DESCRIPTION}
         functions = [function._asdict() for function in self._functions]
@@ -81,6 +103,7 @@ class Problem:
             "data": data,
             "names": (self._labels.columns, self._labels.rows),
             "functions": functions,
+            "maximised": self._maximised,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -89,6 +112,7 @@ class Problem:
             state = self.__getstate__()
         self._form, self._labels = Form(**state["data"]), ListedLabels(*state["names"])
         self._functions = tuple(Declared(**function) for function in state["functions"])
+        self._maximised = state.get("maximised", False)
 
     def _point(self, name: str, given: ArrayLike) -> Vector:
         return _vector(name, given, self._form.columns)
@@ -97,7 +121,8 @@ class Problem:
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem. `blocks` is a list with the column numbers of each block."""
     with together(options.pop("comm", None)) as ranks:
-        from dualdecomp.solver import Memory, solve_form  # importing dualdecomp stays quick
+        from dualdecomp.solver import Memory  # importing dualdecomp stays quick
+        from dualdecomp.solver.as_written import solve_as_written
 
         started, shared = time.perf_counter(), options.pop("shared", None)
         settings, labels = checked_options("solve", problem, options), problem._labels
@@ -107,7 +132,9 @@ def solve(problem: Problem, **options: Any) -> Result:
         memory = _INTERRUPTED.pop(problem, None) or Memory()
         try:
             if not problem._functions:
-                return solve_form(form, settings, labels, memory, started)
+                return solve_as_written(
+                    form, settings, labels, memory, started, maximised=problem._maximised
+                )
             from dualdecomp.solver.functions import solve_functions
 
             return solve_functions(form, problem._functions, settings, labels, memory, started)
@@ -127,16 +154,31 @@ def checked_options(caller: str, problem: Problem, options: dict[str, Any]) -> O
 
 
 def _numbers(name: str, given: Any) -> Any:
+    has_dates = False
     try:
         values = given if issparse(given) else np.asarray(given)
+        if has_dates := _has_dates(values):  # NumPy would count them in a unit of its own
+            raise TypeError
         # NumPy would turn None into NaN, and use what lies under a mask.
         has_gaps = np.ma.is_masked(given) or (values.dtype == object and None in values)
         if not (has_gaps or np.iscomplexobj(values)):
             return values if issparse(values) else np.asarray(values, np.float64)
     except (TypeError, ValueError, OverflowError):
         pass
+    if has_dates:
+        raise ModelError(
+            f"{name} holds dates or durations. Turn them into numbers in a unit that you choose, "
+            "as with (times - start) / np.timedelta64(1, 'h')."
+        )
     free = " Use -np.inf or np.inf for no limit." if name.endswith(("lower", "upper")) else ""
     raise ModelError(f"{name} must be an array of real numbers, with none missing.{free}")
+
+
+def _has_dates(values: Any) -> bool:
+    kinds = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+    if values.dtype == object:
+        return any(isinstance(value, kinds) for value in values.flat)
+    return values.dtype.kind in "mM"
 
 
 def _count_columns(**arrays: Any) -> int:

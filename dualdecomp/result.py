@@ -1,7 +1,7 @@
 """What a solve returns, and how it reads in words."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -94,6 +94,11 @@ class Result:
     history: tuple[Progress, ...] = ()
     conflict: tuple[int, ...] = ()  #: if infeasible, rows that cannot hold together
     ray: Vector | None = None  #: if unbounded, the direction of descent
+    #: The user's objective is the negative of `objective`. The summary shows the user's.
+    maximised: bool = False
+    #: Where no bound is proved, how far from the optimum the residuals put `x`. It is no proof.
+    estimated_gap: float | None = None
+    _to_bound: str = ""  # the user's names for `certificate.unbounded_columns`
 
     @property
     def total_iterations(self) -> int:
@@ -133,7 +138,7 @@ PROGRESS_HEADING = f"{'step':>8} {'method':<7}{'objective':>16}{'gap':>10}{'viol
 
 _NEXT_STEP = {
     Status.INFEASIBLE: "No point meets all constraints. Relax one of those in result.conflict; "
-    "dualdecomp.explain(model, result) names them.",
+    "dualdecomp.explain(model, result) names them, and the least change that cures it.",
     Status.UNBOUNDED: "The objective improves without end. Bound a variable that moves along "
     "result.ray, or check the signs of the costs.",
     Status.ITERATION_LIMIT: "This is the best point so far. Raise max_iters, or use it if its gap "
@@ -148,6 +153,16 @@ _NEXT_STEP = {
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
+
+
+def printable(text: str) -> str:
+    """Spell out the control characters in a name, which a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def describe_structure(structure: Structure) -> str:
@@ -173,7 +188,7 @@ def summary(result: Result, advice: Mapping[Status, str] = _NEXT_STEP) -> str:
     steps = ", ".join(f"{count:,} {name}" for name, count in result.iterations.items() if count)
     lines = [
         f"status       {result.status}",
-        f"objective    {result.objective:.9g}",
+        f"objective    {_as_written(result, result.objective)}",
         *_certificate_lines(result),
         describe_structure(result.structure),
         f"iterations   {steps or 0}",
@@ -182,7 +197,15 @@ def summary(result: Result, advice: Mapping[Status, str] = _NEXT_STEP) -> str:
     ]
     if result.status in advice:
         lines.append(f"next         {advice[result.status]}")
+    elif result._to_bound:
+        lines.append(
+            f"next         For a proven gap, give bounds to {printable(result._to_bound)}."
+        )
     return "\n".join(lines)
+
+
+def _as_written(result: Result, value: float) -> str:
+    return f"{0.0 - value if result.maximised else value:.9g}"
 
 
 def _certificate_lines(result: Result) -> list[str]:
@@ -191,13 +214,15 @@ def _certificate_lines(result: Result) -> list[str]:
         return [f"conflict     {counted(len(result.conflict), 'row')}"]
     if result.status is Status.UNBOUNDED:
         return []
-    bound = f"{certificate.lower_bound:.9g}"
+    bound, gap = _as_written(result, certificate.lower_bound), f"{certificate.gap:.1e}"
+    if result.estimated_gap is not None:
+        gap = f"{result.estimated_gap:.1e} (estimated, not proved)"
     if math.isinf(certificate.lower_bound) and certificate.unbounded_columns:
         bound += (
             f" (no bound is known for {counted(len(certificate.unbounded_columns), 'variable')})"
         )
     return [
-        f"lower bound  {bound}",
-        f"gap          {certificate.gap:.1e}",
+        f"{'upper' if result.maximised else 'lower'} bound  {bound}",
+        f"gap          {gap}",
         f"violation    {'none' if certificate.feasible else f'{certificate.violation:.1e}'}",
     ]

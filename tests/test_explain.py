@@ -104,7 +104,10 @@ def test_a_pyomo_conflict_names_constraints_and_not_the_rows_added_for_them():
     results = pyo.SolverFactory("dualdecomp").solve(m, load_solutions=False)
     message, text = results.solver.termination_message, words(explain(m))
     assert sorted(message.partition("conflict: ")[2][:-1].split(", ")) == ["need", "reach"]
-    assert sorted(text.partition("all hold: ")[2][:-1].split(", ")) == ["need", "reach"]
+    assert sorted(text.partition("all hold: ")[2].partition(".")[0].split(", ")) == [
+        "need",
+        "reach",
+    ]
     assert "rows of a term" not in text and "a term of reach:" not in text
 
 

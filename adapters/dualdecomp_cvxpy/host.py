@@ -10,7 +10,7 @@ from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
-from cvxpy import Constant, Constraint, PowerApprox, Problem, Variable, reshape, transpose
+from cvxpy import Constant, Constraint, Maximize, PowerApprox, Problem, Variable, reshape, transpose
 from cvxpy.atoms.affine.concatenate import Concatenate
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
@@ -47,6 +47,10 @@ class Source(NamedTuple):
     constraints: list[Constraint]
     variables: list[Variable]
     reductions: list[Any]
+
+    @property
+    def is_maximised(self) -> bool:
+        return isinstance(self.objective, Maximize)
 
     def new_ids(self) -> tuple[dict[int, list[int]], dict[int, int]]:
         """Map the ids of variables, and of constraints, to those that stand for them."""

@@ -60,6 +60,14 @@ class Layout:
         """Tell whether CVXPY added a variable or a constraint of the program."""
         return part.id not in self._written
 
+    def written_limit(self, lowered: Constraint) -> Constraint | None:
+        """Return the user's equation or inequality that a constraint stands for, entry by entry."""
+        if lowered.id not in self._position or self.is_complex:
+            return None
+        constraint = self.user_constraints[self._position[lowered.id]]
+        is_linear = isinstance(constraint, Equality | Inequality | NonNeg | Zero)
+        return constraint if is_linear and lowered.size == constraint.size else None
+
     def columns_of(self, variable: Variable) -> list[NDArray[np.int64]] | None:
         """Give the column of each entry, or -1, for each part of a variable of the user's."""
         if variable.id not in self._parts:

@@ -18,7 +18,8 @@ from dualdecomp.ranks import Ranks
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.threads import using_threads
-from dualdecomp.solver import Memory, solve_form
+from dualdecomp.solver import Memory
+from dualdecomp.solver.as_written import solve_as_written
 from dualdecomp_cvxpy import atoms, host
 from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.host import Compiled, Solution, Source, failure_solution
@@ -124,7 +125,9 @@ class DualDecomp(host.Solver):
             with using_threads(options.threads if ranks.size == 1 else 1):
                 form = program.form(data[_SNAPSHOT])
             form = share(form, ranks, shared_constraints(shared, form, layout), layout)
-            return _for_the_user(solve_form(form, options, layout, memory, started), layout, ranks)
+            maximised = self._source is not None and self._source.is_maximised
+            result = solve_as_written(form, options, layout, memory, started, maximised=maximised)
+            return _for_the_user(result, layout, ranks)
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         result, setup = solution, solution.seconds.get("setup", 0.0)
@@ -171,6 +174,12 @@ DUALDECOMP = DualDecomp()
 host.install(DUALDECOMP)
 
 
+def compiled_with(problem: Problem) -> dict[str, Any]:
+    """Return the keywords of the last compilation for this solver, or those that one needs."""
+    is_geometric = not problem.is_dcp() and problem.is_dgp()
+    return host.last_keywords(problem) or {"solver": DUALDECOMP, "gp": is_geometric}
+
+
 def read_problem(problem: Problem) -> tuple[Form, Layout]:
     """Return the form that a solve would see and its labels, without solving."""
     if not problem.variables():
@@ -178,8 +187,6 @@ def read_problem(problem: Problem) -> tuple[Form, Layout]:
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ModelError(f"The Parameter {parameter.name()} has no value. Give it one.")
-    is_geometric = not problem.is_dcp() and problem.is_dgp()
-    keywords = host.last_keywords(problem) or {"solver": DUALDECOMP, "gp": is_geometric}
-    data, _, _ = problem.get_problem_data(**keywords)
+    data, _, _ = problem.get_problem_data(**compiled_with(problem))
     program: Program = data[_PROGRAM]
     return program.form(data[_SNAPSHOT]), program.layout

@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+import numpy as np
+from pyomo.core.expr import is_fixed
+
 from dualdecomp.explanation.reading import Reading
 from dualdecomp_pyomo.solver import LAST_RESULT
 from dualdecomp_pyomo.translation import extract
@@ -28,4 +31,11 @@ def read(model: Any) -> Reading:
     variables = [*map(family, labels.variables), *terms]
     owners = [*labels.constraints, *(labels.terms[k][1] for k in labels.row_terms)]
     constraints = [*map(family, owners)]
-    return Reading(form, labels, variables, constraints, LAST_RESULT.get(model), labels.own_rows)
+
+    def orientation(row: int) -> int:
+        return int(any(map(is_fixed, labels.constraints[row].expr.args)))
+
+    last, written = LAST_RESULT.get(model), np.arange(form.rows) < len(labels.constraints)
+    return Reading(
+        form, labels, variables, constraints, last, labels.own_rows, written, orientation
+    )

@@ -118,7 +118,8 @@ class DualDecomp(SolverBase):
         log: Callable[[str], None],
     ) -> "tuple[Translation, Result] | None":
         from dualdecomp.result import Interrupted
-        from dualdecomp.solver import Memory, solve_form
+        from dualdecomp.solver import Memory
+        from dualdecomp.solver.as_written import solve_as_written
         from dualdecomp_pyomo.components import check_model, label_blocks
         from dualdecomp_pyomo.errors import OutOfTimeError
         from dualdecomp_pyomo.sharing import shared_translation
@@ -147,7 +148,9 @@ class DualDecomp(SolverBase):
         kept = kept._replace(memory=_INTERRUPTED.pop(model, kept.memory))
         try:
             with _timed(timer, "solve"):
-                result = solve_form(form, options, labels, kept.memory, started, log)
+                result = solve_as_written(
+                    form, options, labels, kept.memory, started, log, translation.sense < 0
+                )
         except Interrupted:
             _INTERRUPTED[model] = kept.memory
             raise
@@ -246,4 +249,7 @@ def describe_ending(results: Results) -> str:
     if result.status == "unbounded":
         return "The model is unbounded."
     gap, violation = result.certificate.gap, result.certificate.violation
-    return f"The solve ended as {result.status}, with gap {gap:.2g} and violation {violation:.2g}."
+    shown = f"{gap:.2g}"
+    if result.estimated_gap is not None:
+        shown = f"{result.estimated_gap:.2g} (estimated, not proved)"
+    return f"The solve ended as {result.status}, with gap {shown} and violation {violation:.2g}."

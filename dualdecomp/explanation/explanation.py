@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dualdecomp.result import Structure
+from dualdecomp.result import Structure, printable
 from dualdecomp.runtime.extras import require
 
 _MOST_DOTS = 200_000
@@ -26,8 +26,7 @@ class Explanation:
         for heading, sentences in self._sections.items():
             lines.append(heading)
             for sentence in sentences:
-                # A name may hold control characters, which a terminal would obey.
-                plain = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in sentence)
+                plain = printable(sentence)
                 lines += textwrap.wrap(plain, 96, initial_indent="  ", subsequent_indent="    ")
         return "\n".join(lines)
 

@@ -1,15 +1,15 @@
 """Put the plan for a model into sentences."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from dualdecomp.certificate.diagnosis import diagnose
-from dualdecomp.explanation.reading import Reading
-from dualdecomp.form import Form, Point
+from dualdecomp.explanation.outcome import outcome
+from dualdecomp.explanation.reading import Reading, families
+from dualdecomp.form import Form
 from dualdecomp.linalg.sparse import submatrix
-from dualdecomp.result import Result, Status, counted
+from dualdecomp.result import Result, counted
 from dualdecomp.runtime.arrays import Index, where
 from dualdecomp.solver.plan import Plan
 from dualdecomp.solver.policy import Opening
@@ -26,18 +26,9 @@ def findings(reading: Reading, plan: Plan, result: Result | None) -> dict[str, l
         "Coupling": [*_coupling(reading, plan)] or ["None: no constraint spans two blocks."],
         "Presolve": [f"{name.capitalize()}: {n:,}." for name, n in plan.structure.presolve.items()],
         "Method": [_method(plan)],
-        "Last solve": [*_outcome(reading, plan, result)] if result else [],
+        "Last solve": [*outcome(reading, plan, result)] if result else [],
     }
     return {heading: lines for heading, lines in sections.items() if lines}
-
-
-def _listed(names: Sequence[str], most: int = _SHOWN) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
-def _families(names: Sequence[str], members: Index) -> str:
-    return _listed([name for name, _ in Counter(names[k] for k in members).most_common()])
 
 
 def _span(sizes: Index, noun: str) -> str:
@@ -56,7 +47,7 @@ def _blocks(reading: Reading, plan: Plan) -> Iterator[str]:
         shown = [reading.labels.column(j) for j in largest[:3]] + ["..."] * (largest.size > 3)
         yield f"The largest holds {', '.join(shown)}"
     if (local := where(structure.row_block >= 0)).size:
-        names = _families(reading.constraints, local)
+        names = families(reading.constraints, local)
         yield f"Inside them: {counted(local.size, 'row')} of {names}."
 
 
@@ -104,7 +95,7 @@ def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
     component = cost_components(form)
     tied = where(component == np.bincount(component).argmax())
     if tied.size > 0.6 * form.columns:
-        names = _families(reading.variables, origins.columns[tied][origins.columns[tied] >= 0])
+        names = families(reading.variables, origins.columns[tied][origins.columns[tied] >= 0])
         yield (
             f"The objective's quadratic term in {names} ties {tied.size:,} variables together. "
             "If it is a diagonal plus a few factors, write those as sum_squares(factors @ x)."
@@ -162,39 +153,3 @@ def _method(plan: Plan) -> str:
         + "Preconditioned L-BFGS steps follow if that is slow. " * may_follow
         + "Newton steps finish if progress stalls."
     )
-
-
-def _conflict(reading: Reading, rows: Sequence[int]) -> str:
-    """Name a few rows one by one, and many by constraint, so that no constraint hides another."""
-    groups: dict[str, list[int]] = {}
-    for row in rows:
-        groups.setdefault(reading.constraints[row], []).append(row)
-    names: list[str] = []
-    for family, members in groups.items():
-        first = reading.labels.row(members[0])
-        if len(members) <= _SHOWN:
-            names += dict.fromkeys(map(reading.labels.row, members))
-        else:
-            example = "" if first == family else f" such as {first}"
-            names.append(f"{family} ({counted(len(members), 'row')}{example})")
-    return _listed(names, 4 * _SHOWN)
-
-
-def _outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
-    form, labels = plan.form, reading.labels
-    if (result.x.size, result.multipliers.size) != (form.columns, form.rows):
-        return
-    if result.status is Status.INFEASIBLE:
-        # The model may have changed since, so the proof is checked again.
-        point = Point(result.x, result.multipliers, result.bound_multipliers)
-        if found := diagnose(form, plan.convexity, point, None):
-            shown = _conflict(reading, reading.own_rows(found.conflict))
-            yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
-    elif result.ray is not None and result.ray.any():  # it may lie on other ranks
-        moving = np.argsort(-np.abs(result.ray), kind="stable")[: np.count_nonzero(result.ray)]
-        names = ", ".join(labels.column(j) for j in moving[:_SHOWN])
-        more = f" and {moving.size - _SHOWN:,} more" if moving.size > _SHOWN else ""
-        yield f"Unbounded. The objective improves without end along {names}{more}."
-    elif columns := result.certificate.unbounded_columns:
-        families = _families(reading.variables, np.array(columns, np.int32))
-        yield f"No lower bound could be proved. Bounds on {families} would give one."

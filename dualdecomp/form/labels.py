@@ -1,5 +1,6 @@
 """The user's own names for columns and rows, looked up only when a message needs them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -44,3 +45,9 @@ class SelectedLabels:
     def row(self, index: int) -> str:
         origin = int(self.rows[index])
         return self.original.row(origin) if origin >= 0 else "a function's argument"
+
+
+def without_subscript(name: str) -> str:
+    """Turn `power[3, 7]` or a file's `power(3_7)` into `power`. `constraints[3]` is a name."""
+    subscript = r"(?<!^constraints)(?<! of constraints)\[[^\[\]]*\]$|(?<=\w)\([^()]*\)_?$"
+    return re.sub(subscript, "", name) or name
