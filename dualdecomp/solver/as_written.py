@@ -28,8 +28,12 @@ def solve_as_written(
     started: float | None = None,
     log: Log = print_line,
     maximised: bool = False,
+    assumptions: tuple[str, ...] = (),
 ) -> Result:
-    """Like `solve_form`. With `maximised`, the form's objective is the negative of the user's."""
+    """Like `solve_form`. With `maximised`, the form's objective is the negative of the user's.
+
+    `assumptions` say where the form may differ from the user's model.
+    """
     kept, held_back = memory or Memory(), []
 
     def log_progress(text: str) -> None:
@@ -41,6 +45,9 @@ def solve_as_written(
     def restated(result: Result) -> Result:
         if maximised:
             result = replace(result, maximised=True)
+        if assumptions:
+            every = (*result.certificate.assumptions, *assumptions)
+            result = replace(result, certificate=replace(result.certificate, assumptions=every))
         has_point = result.status not in (Status.INFEASIBLE, Status.UNBOUNDED)
         if has_point and result.certificate.lower_bound == -math.inf:
             estimate, names = _estimated_gap(result, kept, options), _to_bound(result, form, labels)
@@ -49,6 +56,8 @@ def solve_as_written(
             log(str(result))
         return result
 
+    if maximised and options.verbose and form.ranks.rank == 0:
+        log("The model is maximised, so each step shows the negative of its objective.")
     try:
         return restated(solver.solve_form(form, options, labels, kept, started, log_progress))
     except Interrupted as stop:
