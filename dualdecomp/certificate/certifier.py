@@ -50,22 +50,26 @@ class Certifier:
         tol: float = 1e-6,
         matrices: Matrices | None = None,
     ) -> None:
-        self._view = View.of(form, matrices or Matrices(form, convexity))
-        self._tol, self._termination = tol, Termination(self._view, tol)
+        self.given = self.view = View.of(form, matrices or Matrices(form, convexity))
+        self._rotation = None
+        if not feasible and (rotated := self.given.matrices.rotated):  # a blend needs the host's
+            self._rotation = rotated[0]
+            self.view = self.given.with_cones_of(rotated[0].of_form(form), rotated[1])
+        self.tol, self._termination = tol, Termination(self.view, tol)
         self._blenders: list[Blender] = []
         if feasible:
             # The objective's atoms are recomputed after a blend, so only their domains matter.
             rows = constraining_rows(form)
-            self._blenders = [Blender(self._view, solve, rows)]
+            self._blenders = [Blender(self.view, solve, rows)]
             if form.ranks.any(not rows.all()):
-                self._blenders.append(Blender(self._view, solve))
+                self._blenders.append(Blender(self.view, solve))
         self._bound = -np.inf
         # Without an objective, multipliers of zero are exact at every point.
         self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
 
     def assess(self, point: Point, dual_point: Point | None = None) -> Assessment:
         """Judge `point`, with the multipliers and the bound of `dual_point` if there is one."""
-        ranks = self._view.form.ranks
+        ranks = self.view.form.ranks
         at, in_domain = self._evaluate(point)
         dual = at if dual_point is None else self._evaluate(dual_point)[0]
         proof, start = at, at.point.x
@@ -78,9 +82,9 @@ class Certifier:
             proof = inside if self._agree(inside.point.x, at.point.x) else at
             if in_domain and proof is inside:
                 break
-        feasible = in_domain and is_feasible(self._view, proof)
+        feasible = in_domain and is_feasible(self.view, proof)
         unbounded = self._raise_bound(at, dual)
-        error = self._termination.error(at, dual, self._bound)
+        error = self._termination.error(at, dual, self._bound, lambda: self._graininess(at))
         gap = max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding
         violation = 0.0 if feasible else ranks.max(float(at.rows.excess.max(initial=0.0)))
         if not (in_domain and gap >= 0 and violation >= 0):
@@ -93,36 +97,51 @@ class Certifier:
             violation=violation,
             feasible=feasible,
             unbounded_columns=unbounded,
-            assumptions=(_NEARLY_CONVEX,) if self._view.matrices.is_nearly_convex else (),
+            assumptions=(_NEARLY_CONVEX,) if self.view.matrices.is_nearly_convex else (),
         )
-        return Assessment(Point(at.point.x, *dual.point[1:]), at.objective, certificate, error)
+        y = self._rotation.back(dual.point.y) if self._rotation else dual.point.y
+        return Assessment(Point(at.point.x, y, dual.point.z), at.objective, certificate, error)
 
     def move_inside(self, found: Assessment, solve: Callable[[Form], Result]) -> Assessment:
         """Try for a finite bound, at the cost of one more solve. It is for a single rank."""
         at, _ = self._evaluate(found.point)
-        if (form := tilted(self._view, at, self._tol / 20)) is None:
+        if (form := tilted(self.view, at, self.tol / 20)) is None:
             return found
-        other = solve(form)
+        other = solve(self.given.form.changed(q=form.q))
         point = Point(other.x, other.multipliers, other.bound_multipliers)
         self._raise_bound(at, self._evaluate(point)[0])
         return found if self._bound == -np.inf else self.assess(found.point)
 
+    def _graininess(self, at: Evaluation) -> float:
+        """Return how far the objective moves with the last digits of the user's variables.
+
+        Longer moves must bear that out in proportion, which they do not beside a term's pole.
+        """
+        x, least = at.point.x, np.inf
+        grain = 4 * EPSILON * x * np.sin(np.arange(1.0, x.size + 1) ** 2)
+        for times in 1.0, 1e7, -1e7:
+            moved, in_domain = self._evaluate(at.point._replace(x=x + times * grain))
+            least = min(least, abs((moved.objective - at.objective) / times) if in_domain else 0.0)
+        return least
+
     def _agree(self, x: Vector, other: Vector) -> bool:
         """Tell whether two points differ in auxiliary columns at most."""
-        form, differs = self._view.form, np.append(x != other, False)
+        form, differs = self.view.form, np.append(x != other, False)
         if form.defines is not None:
             differs[form.defines] = False
         return not form.ranks.any(differs.any())
 
     def _evaluate(self, point: Point) -> tuple[Evaluation, bool]:
         """Evaluate what the user would see; also tell whether it lies in every term's domain."""
-        form, in_domain = self._view.form, True
-        x, y, z = admissible(self._view, point)
+        form, in_domain = self.given.form, True
+        if self._rotation:
+            point = point._replace(y=self._rotation.of_multipliers(point.y))
+        x, y, z = admissible(self.view, point)
         if self._costless:
             y[:], z[:] = 0.0, 0.0
         if form.defines is not None:
-            in_domain = self._view.matrices.auxiliary.settle(form, x)
-        return evaluate(self._view, Point(x, y, z)), form.ranks.all(in_domain)
+            in_domain = self.given.matrices.auxiliary.settle(form, x)
+        return evaluate(self.view, Point(x, y, z)), form.ranks.all(in_domain)
 
     def _raise_bound(self, at: Evaluation, dual: Evaluation) -> tuple[int, ...]:
         """Improve the bound with `dual`; if it stays infinite, return the columns to blame.
@@ -130,10 +149,10 @@ class Certifier:
         Either the optimum is above some ceiling, or it lies among the points below the ceiling.
         So the smaller of the ceiling and a bound over those points is a bound, feasible or not.
         """
-        view, box = self._view, self._view.box
+        view, box = self.view, self.view.box
         bound, loss = best_bound(view, dual, box)
         ceiling = at.objective + abs(at.objective) / 8 + at.variation
-        enough = at.objective - self._tol * abs(at.objective) / 10
+        enough = at.objective - self.tol * abs(at.objective) / 10
         if bound < enough:
             enough -= 2 * self._termination.estimated_gap(at, dual)
         for _ in range(_ROUNDS):

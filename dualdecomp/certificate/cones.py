@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dualdecomp.form import Cone, Cones
-from dualdecomp.runtime.arrays import EPSILON, Vector
+from dualdecomp.runtime.arrays import EPSILON, Index, Vector
 from dualdecomp.runtime.compiled import inlined, kernel
 
 _SECOND_ORDER, _EXPONENTIAL = int(Cone.SECOND_ORDER), int(Cone.EXPONENTIAL)
@@ -94,24 +94,20 @@ def _norm_from_above(v: Vector, error: Vector, share: float, first: int, stop: i
 
 
 @kernel
-def nearly_inside(cones: Cones, slack: Vector, play: Vector) -> bool:
+def nearly_inside(cones: Cones, partner: Index, slack: Vector, play: Vector) -> bool:
     """Tell whether `slack` gets into the cones when each entry may move by its own `play`.
 
-    Distance would forgive too much: (t, t, u) nears the second-order cone as t grows, but no move
-    in t should make room for u, since a host writes u² ≤ 0 t in this way.
+    A second-order cone comes rotated: the product of its first entry and its `partner` must cover
+    the squares of the others.
     """
     for k in range(cones.kind.size):
         first, stop = cones.start[k], cones.start[k + 1]
         if cones.kind[k] == _SECOND_ORDER:
-            largest, rest = first, 0.0
+            rest, other = 0.0, partner[k] if partner[k] >= 0 else first
             for i in range(first + 1, stop):
-                if largest == first or abs(slack[i]) > abs(slack[largest]):
-                    largest = i
-            for i in range(first + 1, stop):
-                rest += max(abs(slack[i]) - play[i], 0.0) ** 2 if i != largest else 0.0
-            t, u = slack[first], abs(slack[largest])
-            fits = max(u - play[largest], 0.0) <= t + play[first]
-            fits &= rest <= max((t - u) * (t + u), 0.0)
+                rest += max(abs(slack[i]) - play[i], 0.0) ** 2 if i != other else 0.0
+            a, b = slack[first] + play[first], slack[other] + play[other]
+            fits = a >= 0 and b >= 0 and rest <= a * b
         else:
             a, b, c = slack[first], slack[first + 1], slack[first + 2]
             da, db, dc = play[first], play[first + 1], play[first + 2]
@@ -156,6 +152,8 @@ def _mean_from_below(a: float, b: float, alpha: float) -> float:
     """Bound a^α b^(1-α) from below."""
     if a == 0 or b == 0:
         return 0.0
+    if alpha == 0.5:
+        return math.sqrt(a) * math.sqrt(b) * (1 - _ROOM)
     log_a, log_b = math.log(a), math.log(b)
     mean = math.exp(alpha * log_a + (1 - alpha) * log_b)
     return mean * (1 - _ROOM * (1 + abs(log_a) + abs(log_b)))

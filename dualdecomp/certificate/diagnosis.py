@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import diags_array
 
-from dualdecomp.certificate.evaluation import admissible, evaluate
+from dualdecomp.certificate.centring import centred, sizes_without_offsets
+from dualdecomp.certificate.domains import with_domains_for_cones
+from dualdecomp.certificate.evaluation import LARGE, admissible, evaluate
 from dualdecomp.certificate.farkas import (
     Farkas,
     check_farkas,
@@ -17,14 +19,14 @@ from dualdecomp.certificate.farkas import (
 from dualdecomp.certificate.feasibility import constraining_rows
 from dualdecomp.certificate.narrowing import narrowed
 from dualdecomp.certificate.polish import tolerance
-from dualdecomp.certificate.ray import check_ray, ray_problem
+from dualdecomp.certificate.ray import ROUNDING, check_ray, ray_problem
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
-from dualdecomp.runtime.arrays import Mask, Vector, canonical, where
+from dualdecomp.runtime.arrays import HUGE, Mask, Vector, canonical, where
 
 _FEASIBLE = 1e-7  # the relative violation allowed at the start of a ray
 
@@ -38,6 +40,7 @@ class Diagnosis(NamedTuple):
     assumptions: tuple[str, ...]
 
 
+@np.errstate(all="ignore")  # the point may have diverged
 def diagnose(
     form: Form,
     convexity: Vector,
@@ -61,13 +64,17 @@ def diagnose(
     solve = solve if thorough else None
     feasible = _is_nearly_feasible(constraints, point.x, width)
     if not feasible and solve is not None:
-        soft = ~constraints.matrices.is_bound[: form.linear_rows]
         for rows in _suspects(form):
-            relaxation = relax(constraints, soft, width, rows)
-            nearest = relaxation.postsolve(solve(relaxation.form))
-            if farkas := check_farkas(constraints, nearest.y, width):
-                return _infeasible(constraints, narrowed(constraints, farkas, width, solve), width)
-        feasible = _is_nearly_feasible(constraints, nearest.x, width)
+            farkas, nearest = _least_violation(constraints, width, solve, rows)
+            if farkas:
+                return _infeasible(constraints, farkas, width)
+        feasible = _is_nearly_feasible(constraints, nearest, width)
+        if not feasible and LARGE < form.ranks.max(float(np.abs(nearest).max(initial=0.0))) < HUGE:
+            unit = np.minimum(width, 1.0)
+            farkas, nearest = _least_violation(constraints, unit, solve, centre=nearest)
+            feasible = _is_nearly_feasible(constraints, nearest, width)
+        if farkas := farkas or _outside_domains(form, solve):
+            return _infeasible(constraints, farkas, width)
     ray = _find_ray(form, convexity, point.x, solve) if feasible or solve else None
     if ray is not None and not feasible and solve is not None:
         # The relaxation's point can drift too far along the ray to be checked.
@@ -75,11 +82,35 @@ def diagnose(
     if ray is not None and feasible:
         assumption = (
             f"A point meets the constraints to a relative {_FEASIBLE:g}, and the ray keeps to them "
-            f"to a relative {tolerance(form):g}."
+            f"to rounding, a relative {ROUNDING:g}."
         )
         y, z = np.zeros(form.rows), np.zeros(form.columns)
         return Diagnosis(Status.UNBOUNDED, y, z, (), ray, (assumption,))
     return None
+
+
+def _least_violation(
+    view: View,
+    width: Vector,
+    solve: Callable[[Form], Result],
+    rows: Mask | None = None,
+    centre: Vector | None = None,
+) -> tuple[Farkas | None, Vector]:
+    """Minimise the largest violation of some `rows`. Return the conflict, if any, and the point."""
+    relaxation = relax(view, ~view.matrices.is_bound[: view.form.linear_rows], width, rows)
+    problem = relaxation.form if centre is None else centred(relaxation.form, np.append(centre, 0))
+    x, y, _ = relaxation.postsolve(solve(problem))
+    farkas = check_farkas(view, y, width)
+    return farkas and narrowed(view, farkas, width, solve), x if centre is None else x + centre
+
+
+def _outside_domains(form: Form, solve: Callable[[Form], Result]) -> Farkas | None:
+    if not form.ranks.any(form.cones.rows > 0):
+        return None
+    linear, source = with_domains_for_cones(form)
+    view = without_objective(linear)
+    farkas = crossed_bounds(view) or _least_violation(view, row_widths(view), solve)[0]
+    return farkas and farkas._replace(y=farkas.y @ source)
 
 
 def _suspects(form: Form) -> Iterator[Mask]:
@@ -107,7 +138,8 @@ def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
     """Far out along a ray any violation looks small, so the data's sizes cap the point's."""
     form = view.form
     at = evaluate(view, admissible(view, Point(x, np.zeros(form.rows), np.zeros(form.columns))))
-    at = at._replace(rows=at.rows._replace(size=np.minimum(at.rows.size, 100 * width)))
+    size = np.minimum(sizes_without_offsets(view, at), 100 * width)
+    at = at._replace(rows=at.rows._replace(size=size))
     near = form.ranks.all(bool((at.rows.excess <= 1e3 * _FEASIBLE * width).all()))
     return near and Termination(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE
 

@@ -19,7 +19,7 @@ from dualdecomp.runtime.threads import row_ranges, run_ranges, run_tasks
 
 #: Taking out offsets or cancellation leaves a size at least this share of its largest term.
 CANCELLATION = 1e-4
-_LARGE = 1e3  # a row's terms count beyond this only as far as its limit agrees
+LARGE = 1e3  # a row's terms count beyond this only as far as its limit agrees
 
 
 class RowSums(NamedTuple):
@@ -204,10 +204,10 @@ def _compare(
         residual[i] = (above if y[i] > 0 else 0.0) - (below if y[i] < 0 else 0.0)
         outside = max(above, below)
         excess[i] = max(outside * (1 + 2 * EPSILON), outside * (1 - 2 * EPSILON)) + rounding[i]
-        if size[i] > _LARGE:
+        if size[i] > LARGE:
             limit = abs(upper[i] if above > below else lower[i])
             if limit > 0:  # columns that drift far away must not dwarf the limit
-                size[i] = min(size[i], max(10 * limit, _LARGE, size[i] / _LARGE**2))
+                size[i] = min(size[i], max(10 * limit, LARGE, size[i] / LARGE**2))
         slackness += weight[i] * max(-y[i] * residual[i], 0.0)
     return slackness
 

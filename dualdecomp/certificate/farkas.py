@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.certificate.bound import best_bound, lower_bound
 from dualdecomp.certificate.box import Box
-from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
+from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation, admissible, evaluate
 from dualdecomp.certificate.polish import (
     CLEAR,
     EXACTLY,
@@ -47,7 +47,7 @@ def without_objective(form: Form) -> View:
 def crossed_bounds(view: View) -> Farkas | None:
     """Look for a column whose bounds and one-entry rows exclude each other."""
     form, (lower, upper) = view.form, view.box
-    crossed = lower - upper > _NARROWEST * np.maximum(np.abs(lower), np.abs(upper))
+    crossed = lower - upper > _NARROWEST * CANCELLATION * np.maximum(np.abs(lower), np.abs(upper))
     if crossed.any():
         crossed &= lower - upper > _NARROWEST * np.minimum(column_scales(view), 1.0)
     if not form.ranks.any(bool(crossed.any())):
@@ -159,7 +159,17 @@ def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: floa
     terms = ranks.sum(dot(weights, row_size) + np.abs(loss).sum())
     left = np.abs(gradient[cancelling]) / np.maximum(size[cancelling], 1e-300)
     doubt = CLEAR * ranks.max(float(left.max(initial=0.0))) if tol < NEARLY else 0.0
-    return cancelling if margin > max(_NARROWEST, doubt) * terms else None
+    if not margin > max(CANCELLATION * _NARROWEST, doubt) * terms:
+        return None
+    return cancelling if margin > _NARROWEST * _data_size(view, at, width) else None
+
+
+def _data_size(view: View, at: Evaluation, width: Vector) -> float:
+    """Weigh the limits in a conflict. Like the test for `optimal`, take offsets out of them."""
+    y = at.point.y
+    limit = np.abs(np.where((y < 0) & (view.limits.lower > -np.inf), *view.limits))
+    size = np.minimum(limit, np.abs(at.rows.residual)) + np.minimum(width, 1.0)
+    return view.form.ranks.sum(dot(np.abs(y) * view.matrices.weight, size))
 
 
 def _polish(view: View, at: Evaluation, loose: Mask) -> Evaluation:

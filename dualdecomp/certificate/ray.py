@@ -7,18 +7,14 @@ import scipy.sparse as sp
 
 from dualdecomp.certificate.cones import nearly_inside
 from dualdecomp.certificate.evaluation import RowSums, evaluate
-from dualdecomp.certificate.polish import (
-    CLEAR,
-    EXACTLY,
-    NEARLY,
-    NOISE_LEVELS,
-    least_change,
-    tolerance,
-)
+from dualdecomp.certificate.polish import CLEAR, EXACTLY, NEARLY, NOISE_LEVELS, least_change
 from dualdecomp.certificate.view import Matrices, View
-from dualdecomp.form import Form, Point
+from dualdecomp.form import Cone, Form, Point
 from dualdecomp.runtime.arrays import Vector, canonical, dot, where
 
+#: A ray must be exact for coefficients that differ from the given ones by this share. That is the
+#: rounding of a long sum: no vector of floats meets an equality more closely.
+ROUNDING = 1e-13
 _GENTLEST = 1e-12  # a descent below this share of the terms of qᵀd may be rounded data
 #: Along a cone's boundary a solve finds only half the digits, so a zero entry may be this large.
 _VANISHING = (1e-6, NEARLY, 1e-2)
@@ -54,6 +50,8 @@ def check_ray(problem: Form, d: Vector, scale: Vector) -> Vector | None:
         if _descent(problem, ray) > _GENTLEST and _misfit(view, ray) <= NEARLY:
             for vanishing in _VANISHING if problem.cones.rows else (0.0,):
                 polished = _visible(view, _polish(view, _visible(view, ray), vanishing))
+                if ROUNDING < _misfit(view, polished) <= NEARLY**2:
+                    polished = _visible(view, _polish(view, polished, vanishing))
                 # What is forced to zero must get there, or a narrow bowl would pass for a trough.
                 value, terms = _cone_entries(problem, polished)
                 is_left = (EXACTLY * terms < value) & (value < vanishing * terms)
@@ -63,9 +61,9 @@ def check_ray(problem: Form, d: Vector, scale: Vector) -> Vector | None:
 
 
 def _is_ray(view: View, d: Vector) -> bool:
-    problem, misfit, tol = view.form, _misfit(view, d), tolerance(view.form)
-    doubt = CLEAR * (tol if problem.cones.rows else misfit) + _GENTLEST
-    return misfit <= tol and _descent(problem, d) > doubt and _keeps_cones(problem, d)
+    problem = view.form
+    is_steep = _descent(problem, d) > CLEAR * ROUNDING
+    return is_steep and _misfit(view, d) <= ROUNDING and problem.ranks.all(_keeps_cones(problem, d))
 
 
 def _visible(view: View, d: Vector) -> Vector:
@@ -73,7 +71,7 @@ def _visible(view: View, d: Vector) -> Vector:
 
     The row cannot tell their sign, so a descent that rests on them may be noise.
     """
-    form, rows, tol = view.form, _rows(view, d), 10 * tolerance(view.form)
+    form, rows, tol = view.form, _rows(view, d), CLEAR * ROUNDING
     binding = where((rows.excess >= -tol * rows.size)[: form.linear_rows])
     entries = form.G[binding].tocoo()
     is_lost = np.abs(entries.data * d[entries.col]) <= tol * rows.size[binding][entries.row]
@@ -86,10 +84,30 @@ def _descent(problem: Form, d: Vector) -> float:
 
 
 def _keeps_cones(problem: Form, d: Vector) -> bool:
-    if not problem.cones.rows:
+    """Check the cones, each second-order one rotated about its largest entry.
+
+    A host writes 1 ≤ tx as ‖(t - x, 2)‖ ≤ t + x. Only the sum of two entries, in which x has
+    cancelled before anything is rounded, shows whether a small t is negative.
+    """
+    if not (cones := problem.cones).rows:
         return True
-    G = problem.G[problem.linear_rows :]
-    return nearly_inside(problem.cones, -(G @ d), tolerance(problem) * (abs(G) @ np.abs(d)))
+    G, size = -problem.G[problem.linear_rows :], np.diff(cones.start)
+    slack, heads = G @ d, cones.start[:-1]
+    rank = np.abs(slack)
+    rank[heads] = -1.0
+    largest = np.lexsort((rank, np.repeat(heads, size)))[cones.start[1:] - 1]
+    is_rotated = (cones.kind == Cone.SECOND_ORDER) & (size > 1)
+    heads, largest = heads[is_rotated], largest[is_rotated]
+    t, u = G[heads], sp.diags_array(np.where(slack[largest] < 0, -1.0, 1.0)) @ G[largest]
+    play = ROUNDING * (abs(G) @ np.abs(d))
+    if (slack[heads] < -play[heads]).any():
+        return False
+    # The cone is now ‖rest‖² ≤ (t - u)(t + u), whose two factors take the places of t and u.
+    for places, factor in (heads, t - u), (largest, t + u):
+        slack[places], play[places] = factor @ d, ROUNDING * (abs(factor) @ np.abs(d))
+    partner = np.full(size.size, -1, np.int32)
+    partner[is_rotated] = largest
+    return nearly_inside(cones, partner, slack, play)
 
 
 def _cone_entries(problem: Form, d: Vector) -> tuple[Vector, Vector]:

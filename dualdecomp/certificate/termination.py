@@ -4,6 +4,8 @@ A size that vanishes at the optimum gets a floor from the data's `column_scales`
 ceilings, so that a loose bound cannot excuse a real error; none has a constant beneath it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
@@ -23,6 +25,7 @@ _RESOLUTION = 1e-7
 _WEAK = 100.0
 #: A cost that is only nearly convex needs a proven gap within this share of the objective.
 _NEARLY_PROVEN = 1e-3
+_GRAINS = 16.0
 
 
 class Termination:
@@ -31,8 +34,18 @@ class Termination:
     def __init__(self, view: View, tol: float) -> None:
         self._view, self._tol, self._ranks = view, tol, view.form.ranks
 
-    def error(self, at: Evaluation, dual: Evaluation, bound: float) -> float:
-        """Return the largest of the three measures, for `at` and the multipliers of `dual`."""
+    @np.errstate(all="ignore")  # a diverging point overflows, and then has an infinite error
+    def error(
+        self,
+        at: Evaluation,
+        dual: Evaluation,
+        bound: float,
+        graininess: Callable[[], float] = lambda: 0.0,
+    ) -> float:
+        """Return the largest of the three measures, for `at` and the multipliers of `dual`.
+
+        No point in floating point can be asked for a gap below the objective's `graininess`.
+        """
         worth, terms, rows = self._violations(at, dual.point.y)
         # Diverging iterates have huge terms too, so these count only as far as the data agree.
         resolution = _RESOLUTION * (terms + at.magnitude)
@@ -47,8 +60,11 @@ class Termination:
         if gap > self._tol * stake:
             costliest = self._ranks.max(self._costs[1])
             stake = max(stake, self._cost_floor, min(resolution, CANCELLATION * costliest))
+        dual_error = self._dual_error(dual, stake)
+        if gap > self._tol * stake and gap <= self._most_grain(at, dual):
+            stake = max(stake, _GRAINS * graininess() / self._tol)
         share = gap / stake if gap > 0 else gap  # a NaN must come through
-        errors = rows, self._dual_error(dual, stake), share
+        errors = rows, dual_error, share
         return max(errors) if sum(errors) + abs(at.objective) < np.inf else np.inf
 
     def estimated_gap(self, at: Evaluation, dual: Evaluation) -> float:
@@ -62,6 +78,11 @@ class Termination:
         # The rows' part of the Lagrangian keeps its sign: a minimiser of it may well violate them.
         gap -= dual.rows.slackness + dot(y * view.matrices.weight, dual.rows.residual)
         return abs(at.objective - dual.objective + self._ranks.sum(gap))
+
+    def _most_grain(self, at: Evaluation, dual: Evaluation) -> float:
+        """A generous estimate, which spares most points the evaluation of the true one."""
+        price = self._ranks.max(float(np.abs(dual.point.y).max(initial=0.0)))
+        return 4 * _GRAINS * price * self._ranks.sum(float(at.rows.rounding.sum()))
 
     @lazy
     def _scales(self) -> Vector:

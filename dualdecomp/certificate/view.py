@@ -6,6 +6,7 @@ import numpy as np
 
 from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
+from dualdecomp.certificate.rotation import Rotation
 from dualdecomp.form import Form
 from dualdecomp.form.auxiliary import Auxiliary
 from dualdecomp.runtime.arrays import Mask, Vector, unsigned
@@ -47,6 +48,12 @@ class Matrices:
         return Auxiliary(self._form)
 
     @lazy
+    def rotated(self) -> "tuple[Rotation, Matrices] | None":
+        if (rotation := Rotation.find(self._form)) is None:
+            return None
+        return rotation, Matrices(rotation.of_form(self._form), self.convexity)
+
+    @lazy
     def propagator(self) -> Propagator:
         return Propagator(self._form, ~self.is_local)
 
@@ -69,6 +76,12 @@ class View:
         box = tight_box(form, matrices.is_bound, outwards=True)
         origin = np.maximum(box.lower, 0.0)
         return View(form, matrices, limits, box, np.minimum(origin, box.upper, out=origin))
+
+    def with_cones_of(self, form: Form, matrices: Matrices) -> "View":
+        """View a form that differs in its cones alone. Unlike `of`, it talks to no other rank."""
+        linear = form.linear_rows
+        upper = np.concatenate([self.limits.upper[:linear], form.row_upper[linear:]])
+        return View(form, matrices, Box(self.limits.lower, upper), self.box, self.origin)
 
     def implied(self, box: Box) -> Box:
         """Return a box within `box` that has all of its feasible points."""

@@ -1,9 +1,9 @@
 """The one stopping loop. The driver runs methods in turn, certifies their points, and logs."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from dualdecomp.certificate.certifier import Assessment
 from dualdecomp.certificate.diagnosis import Diagnosis
@@ -24,6 +24,9 @@ from dualdecomp.result import (
 from dualdecomp.solver.budget import Budget
 
 _FINEST_TARGET = 1e-15
+_CHEAP_STEPS = 0.01  # a stage of this depth gains digits in a few steps
+_FEW_STEPS = 5
+_VISIBLE = 10.0  # times `tol`: a violation that shows in the row's own units, however large it is
 _LONG_SOLVE = 2048  # steps; certifying one more point can cost as much as a hundred
 
 
@@ -44,6 +47,22 @@ Assess = Callable[[Point, Point | None], Assessment]
 Diagnose = Callable[[Point, bool], Diagnosis | None]
 
 
+class Finisher(Protocol):
+    """The costly ways to a better answer, for when the methods have done what they can."""
+
+    def is_coarse(self, found: Assessment) -> bool:
+        """Tell whether a point that has passed the test is worth another attempt."""
+
+    def hides_offset(self, found: Assessment) -> bool:
+        """Tell whether a violation is small only beside terms that cancel."""
+
+    def second_attempts(self, best: Callable[[], Assessment]) -> Iterator[Point]:
+        """Yield points that may be better than the best so far."""
+
+    def with_tight_bound(self, found: Assessment) -> Assessment:
+        """Improve the bound of an optimum, if it is weak."""
+
+
 def print_line(text: str) -> None:
     print(text, flush=True)
 
@@ -51,8 +70,7 @@ def print_line(text: str) -> None:
 class Driver:
     #: Scales the stages' estimates of time to this machine, as it is loaded now.
     slowness = 1.0
-    #: A costly way to a finite bound, for an optimum that has none.
-    last_resort: Callable[[Assessment], Assessment] | None = None
+    finisher: Finisher | None = None
     stage: Stage | None = None  #: the one that ran last
     best: Assessment | None = None
     #: The depth at which the last stage would just have passed.
@@ -74,10 +92,24 @@ class Driver:
     def run(self, stages: Iterable[Stage]) -> Status:
         """Go through the stages until one ends the solve. Each is made only when it is needed."""
         for self.stage in stages:
-            if status := self._run_stage(self.stage):
-                self._improve_bound(status)
+            if (status := self._run_stage(self.stage)) is Status.OPTIMAL:
+                self._go_on(self.stage)
+                break
+            if status:
                 return status
-        return self._explain(thorough=True) or self._limit() or Status.STALLED
+        if not self._is_settled() and (status := self._explain(thorough=True)):
+            return status
+        if not self._is_settled():
+            self._try_again()
+        best, finisher = self.best, self.finisher
+        if not (best and best.error <= self._options.tol) or (
+            finisher and finisher.hides_offset(best)
+        ):
+            return self._limit() or Status.STALLED
+        if finisher and not self._limit():
+            with self._budget.certifying:
+                self.best = finisher.with_tight_bound(best)
+        return Status.OPTIMAL
 
     def solve(self, stages: Iterable[Stage], structure: Structure) -> Result:
         """Like `run`, for a user: Ctrl-C raises `Interrupted`, which carries the result."""
@@ -125,6 +157,46 @@ class Driver:
                 return None
             last_error = error
 
+    def _go_on(self, stage: Stage) -> None:
+        """The test is relative, so large rows may pass it with a violation that users would see."""
+        assert self.best is not None
+        method, spent = stage.method, self._budget.spent
+        excess = self.best.certificate.violation / (_VISIBLE * self._options.tol)
+        if not self.finisher or excess <= 1:
+            return
+        steps = _FEW_STEPS if stage.depth <= _CHEAP_STEPS else 0
+        if not self._is_settled():
+            steps = max(_FEW_STEPS, spent.total())
+        start, target = spent.total(), max(0.1 * method.error / excess, _FINEST_TARGET)
+        while spent.total() < start + steps and method.error > target and not method.stalled:
+            if self._limit(stage.seconds_needed):
+                break
+            self._advance(stage, target, start + steps)
+        if spent.total() > start:
+            self._check(stage)
+
+    def _is_settled(self) -> bool:
+        best = self.best
+        if best is None or not best.error <= self._options.tol:
+            return False
+        return not (self.finisher and self.finisher.is_coarse(best))
+
+    def _try_again(self) -> None:
+        def best() -> Assessment:
+            assert self.best is not None
+            return self.best
+
+        if not self.finisher or self._limit():
+            return
+        for point in self.finisher.second_attempts(best):
+            with self._budget.certifying:
+                found = self._assess(point, None)
+            # A point that passed only for its offset must not stand in the way.
+            if found.error <= max(best().error, self._options.tol):
+                self.best = found
+            if self._is_settled() or self._limit():
+                return
+
     def _advance(self, stage: Stage, target: float, until: float) -> None:
         method, callback, spent = stage.method, self._options.callback, self._budget.spent
         steps = int(min(max(until - spent.total(), 1), self._budget.steps))
@@ -160,18 +232,14 @@ class Driver:
             self._log(progress_line(self._history[-1]))
         return found
 
-    def _improve_bound(self, status: Status) -> None:
-        best, improve = self.best, self.last_resort
-        lacks_bound = best is not None and best.certificate.lower_bound == -math.inf
-        if best and improve and lacks_bound and status is Status.OPTIMAL and not self._limit():
-            with self._budget.certifying:
-                self.best = improve(best)
-
     def _explain(self, thorough: bool) -> Status | None:
         """Look for a proof that there is no optimum."""
         if self._diagnose is not None:
             with self._budget.certifying:
                 self._diagnosis = self._diagnose(self._latest, thorough)
+        is_bounded = self.best is not None and self.best.certificate.lower_bound > -math.inf
+        if self._diagnosis and self._diagnosis.status is Status.UNBOUNDED and is_bounded:
+            self._diagnosis = None  # the bound is exact, and a ray holds only to rounding
         return self._diagnosis and self._diagnosis.status
 
     def _result(self, status: Status, structure: Structure) -> Result:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.diagnosis import Diagnosis, diagnose
+from dualdecomp.certificate.finishing import Finishing
 from dualdecomp.form import Form, Point
 from dualdecomp.form.checks import check_vectors
 from dualdecomp.form.labels import Labels, ListedLabels
@@ -81,8 +82,7 @@ def _solve(plan: Plan, labels: Labels, memory: Memory, budget: Budget, log: Log)
         schedule = paper_stages(plan, budget, labels, stopped)
     first, _ = run_tasks(form.size, lambda: next(schedule), lambda: plan.detected)
     driver = Driver(certifier.assess, budget, explain, form.ranks, log)
-    if is_auto and form.ranks.size == 1:
-        driver.last_resort = lambda found: certifier.move_inside(found, investigate)
+    driver.finisher = Finishing(certifier, investigate) if is_auto else None
     driver.slowness = budget.slowness(form.size)
     structure = plan.structure if is_auto else plan.dualising(plan.origins.rows)
     result = memory.solve(driver, chain([first], schedule), structure, form, options)
