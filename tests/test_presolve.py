@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp import Problem, solve
-from dualdecomp.presolve import free_columns, squares
+from dualdecomp.presolve import free_columns, parallel_columns, squares
 from dualdecomp.presolve.pipeline import SMOOTH, Presolved
 from reference import make_form, objective, solve_with_clarabel
 
@@ -217,3 +217,36 @@ def test_dense_squares_are_multiplied_out_and_restored(height, width, count):
     assert form.H @ x + form.q + form.G.T @ y + z == pytest.approx(0, abs=1e-6)
     assert presolved.renewed(form.changed(upper=np.minimum(form.upper, 9))) is None
     assert presolved.renewed(form.changed(row_lower=form.row_lower - 1)) is None
+
+
+def stores(seed, vectors=0):
+    """Three columns come again, each in one or two other multiples and with any kind of box."""
+    rng, redraw = np.random.default_rng(seed), np.random.default_rng([seed, vectors])
+    source, ratio = np.r_[0:6, 0, 1, 1, 2], np.r_[np.ones(6), rng.choice([-4, -1, 0.5, 1], 4)]
+    G = (rng.normal(size=(5, 6)) * (rng.random((5, 6)) < 0.8) + np.eye(5, 6))[:, source] * ratio
+    x, room = redraw.normal(size=10), redraw.choice([0.1, 2, INF], (2, 10))
+    q = redraw.normal(size=5) @ G
+    return make_form(q, np.diag(np.eye(10)[5]), G, G @ x - 1, G @ x, x - room[0], x + room[1])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_parallel_columns_are_merged_and_restored(seed):
+    form = stores(seed)
+    presolved = Presolved.start(form).apply([parallel_columns.find])
+    assert presolved.form.columns == 6
+    assert_optimal(form, solve_through(presolved))
+    other = stores(seed, vectors=1).changed(H=form.H, G=form.G)
+    assert_optimal(other, solve_through(presolved.renewed(other)))
+    assert presolved.renewed(form.changed(q=form.q + np.eye(10)[6])) is None
+
+
+@pytest.mark.parametrize("rate", [1e6, INF])
+def test_a_lossless_store_is_never_filled_and_drawn_at_once(rate):
+    hours = 24
+    eye, need = np.eye(hours), 2 + np.sin(np.arange(hours))
+    G = np.block([[eye, -eye, eye, 0 * eye], [0 * eye, -eye, eye, eye - np.roll(eye, 1, 0)]])
+    q, limit = np.r_[1 + np.arange(hours) % 5, np.zeros(3 * hours)], np.r_[need, 0 * need]
+    upper = np.repeat([INF, rate, rate, 6], hours)
+    result = solve(Problem(q=q, G=G, row_lower=limit, row_upper=limit, lower=0, upper=upper))
+    _, fill, draw, _ = result.x.reshape(4, hours)
+    assert result.status == "optimal" and not (fill * draw).any() and 1 < fill.max() < 7

@@ -19,6 +19,9 @@ from dualdecomp.structure.decomposition import Shapes
 
 _MAX_TRIALS = 200
 _PLAIN_TRIALS = 4  # most blocks need no more, so only the later steps are chosen with care
+#: Where held columns leave the Hessian singular, rounding makes it indefinite, and its factor then
+#: grows until it overflows. A diagonal that is larger by this factor keeps it definite.
+_DEFINITE = 1 + 1e-13
 _at = np.uint64  # an unsigned index spares the test for a negative one
 
 
@@ -210,7 +213,8 @@ def _choose_rows(block: Block, rows: LocalRows, diagonal: Vector, s: Workspace) 
         # A Newton step passes the rounding of the largest multiplier on to every row.
         size = s.size[r] + 1e-3 * np.sqrt(energy * diagonal[i])
         relative = abs(residual) / (size + abs(residual) + 1e-300)
-        residuals += relative if relative > LOCAL_TOLERANCE else 0.0
+        if not relative <= LOCAL_TOLERANCE:
+            residuals += relative if relative <= 1 else 1.0  # a NaN is no small residual
         side = 0.0 if lower == upper else 1.0 if (y if y != 0 else residual) > 0 else -1.0
         s.residual[r], s.side[r], s.origin[r] = residual, side, y
         # A multiplier that a plain gradient step would take to zero just goes there.
@@ -270,7 +274,7 @@ def _newton_step(block: Block, diagonal: Vector, s: Workspace) -> None:
                 band[_at(row + c)] = 0.0
             step[_at(r)] = 0.0
             continue
-        pivot, rhs = band[_at(row + r)], s.residual[_at(r)]
+        pivot, rhs = _DEFINITE * band[_at(row + r)], s.residual[_at(r)]
         for c in range(first + 1, r):
             for k in range(max(first, s.first[_at(c)]), c):
                 band[_at(row + c)] -= band[_at(row + k)] * band[_at(row_start[_at(c)] + k)]
