@@ -5,10 +5,12 @@ from typing import Any
 
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.explanation.explanation import Explanation
+from dualdecomp.files.reader import read
 from dualdecomp.form.declared import BlockCost, Coupling
 from dualdecomp.guarantees.promise import Guarantee, guarantee
 from dualdecomp.problem import Problem, solve
 from dualdecomp.result import Certificate, Interrupted, Iterate, Progress, Result, Status, Structure
+from dualdecomp.runtime.imports import import_after
 from dualdecomp.version import __version__ as __version__
 
 __all__ = [
@@ -29,12 +31,13 @@ __all__ = [
     "Structure",
     "explain",
     "guarantee",
+    "read",
     "solve",
 ]
 
 
 def explain(model: Any, result: Result | None = None) -> Explanation:
-    """Tell how a CVXPY problem, a Pyomo model or a `Problem` splits and will be solved.
+    """Tell how a `Problem`, or a model of CVXPY, Pyomo or linopy, splits and will be solved.
 
     It also reads the last solve of a host's model, or the `result` given: the highest prices, the
     cause of an unbounded objective, or a conflict with the least change that cures it. Finding
@@ -54,9 +57,14 @@ def explain(model: Any, result: Result | None = None) -> Explanation:
         reading = import_module("dualdecomp_cvxpy.explaining").read(model)
     elif "pyomo" in hosts and hasattr(model, "component_data_objects"):
         reading = import_module("dualdecomp_pyomo.explaining").read(model)
+    elif "linopy" in hosts and hasattr(model, "assign_result"):
+        reading = import_module("dualdecomp_linopy.explaining").read(model)
     else:
-        kind = type(model).__name__
-        raise ModelError(f"explain takes a CVXPY problem, a Pyomo model or a Problem, not {kind}.")
+        hint = " Pass its `model`." * ("pypsa" in hosts)
+        raise ModelError(
+            "explain takes a Problem, or a model of CVXPY, Pyomo or linopy, "
+            f"not {type(model).__name__}.{hint}"
+        )
     check_vectors(reading.form, reading.labels)
     plan = Plan(reading.form, reading.labels, None)
     sections = findings(reading, plan, result or reading.last_result)
@@ -70,3 +78,8 @@ def __getattr__(name: str) -> Any:
 
         return DUALDECOMP
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+# Libraries take a solver by its name, which a host knows only once its adapter is imported.
+import_after("cvxpy", "dualdecomp_cvxpy")
+import_after("pyomo.environ", "dualdecomp_pyomo")

@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import re
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
@@ -60,19 +62,45 @@ class Options:
 _NAMES = tuple(option.name for option in fields(Options))
 #: An interface that can run across ranks takes these out first, so no other can overlook them.
 _ACROSS_RANKS = ("comm", "shared")
+#: Other solvers' common options that have nothing to act on here, in lower case without _ or -.
+#: Libraries pass these to whichever solver they are given.
+_MEANINGLESS = re.compile(
+    r"mip.*|(ratio|allowable|abs|rel)gap|heuristics|cuts|nodelimit|int(feas)?tol"  # for integers
+    r"|(run)?crossover|method|lpmethod|solver|simplex.*|bar(homogeneous|order)|numericfocus"
+    r"|presolve|parallel|(random)?seed|polish(ing)?|rho|adaptiverho|accelerationlookback"
+    r"|outputflag|logtoconsole|logfile|logfn|ioapi|keepfiles|progress"
+)
+#: Those that do mean something, and our name for it.
+_OURS = {
+    "tol": r"(eps|tol)(abs|rel|feas|gap.*)?|.*(tol|tolerance)",
+    "time_limit": r"timelimit(secs?)?|tmlim|sec(onds)?|max(cpu|wall)?time",
+    "max_iters": r"maxit.*|.*iter(ation)?limit",
+}
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check the user's keywords, suggesting the nearest name for an unknown one."""
+    ours = {name: value for name, value in given.items() if name in _NAMES}
     for name in given:
         if name in _ACROSS_RANKS:
             raise OptionError(f"The option {name} is only for solving an LP or a QP across ranks.")
-        if name not in _NAMES:
-            known = _NAMES + _ACROSS_RANKS
-            nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.45)
-            hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-            raise OptionError(f"Unknown option {name!r}. {hint}Options: {', '.join(known)}.")
-    return Options(**given)
+        if name not in ours:
+            _excuse(name)
+    return Options(**ours)
+
+
+def _excuse(name: str) -> None:
+    """Warn of an option that can be ignored without harm, and refuse any other."""
+    plain, known = re.sub(r"[-_ ]", "", str(name).lower()), _NAMES + _ACROSS_RANKS
+    if _MEANINGLESS.fullmatch(plain):
+        warnings.warn(
+            f"The option {name} means nothing to dualdecomp, which ignores it.", stacklevel=2
+        )
+        return
+    nearest = [ours for ours, theirs in _OURS.items() if re.fullmatch(theirs, plain)]
+    nearest += difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.45)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    raise OptionError(f"Unknown option {name!r}. {hint}Options: {', '.join(known)}.")
 
 
 def _is_real(value: object) -> bool:

@@ -3,7 +3,8 @@
 import datetime
 import time
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -41,6 +42,7 @@ class Problem:
     """
 
     _maximised = False  # it was read from a file whose objective is the negative of this one
+    _assumptions: tuple[str, ...] = ()  # where it may differ from that file
 
     def __init__(
         self,
@@ -104,6 +106,7 @@ class Problem:
             "names": (self._labels.columns, self._labels.rows),
             "functions": functions,
             "maximised": self._maximised,
+            "assumptions": self._assumptions,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -113,6 +116,7 @@ class Problem:
         self._form, self._labels = Form(**state["data"]), ListedLabels(*state["names"])
         self._functions = tuple(Declared(**function) for function in state["functions"])
         self._maximised = state.get("maximised", False)
+        self._assumptions = state.get("assumptions", ())
 
     def _point(self, name: str, given: ArrayLike) -> Vector:
         return _vector(name, given, self._form.columns)
@@ -120,6 +124,11 @@ class Problem:
 
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve a problem. `blocks` is a list with the column numbers of each block."""
+    return solve_logged(problem, options, partial(print, flush=True))
+
+
+def solve_logged(problem: Problem, options: dict[str, Any], log: Callable[[str], None]) -> Result:
+    """Like `solve`, where `log` takes what `verbose` prints."""
     with together(options.pop("comm", None)) as ranks:
         from dualdecomp.solver import Memory  # importing dualdecomp stays quick
         from dualdecomp.solver.as_written import solve_as_written
@@ -132,9 +141,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         memory = _INTERRUPTED.pop(problem, None) or Memory()
         try:
             if not problem._functions:
-                return solve_as_written(
-                    form, settings, labels, memory, started, maximised=problem._maximised
-                )
+                source = problem._maximised, problem._assumptions
+                return solve_as_written(form, settings, labels, memory, started, log, *source)
             from dualdecomp.solver.functions import solve_functions
 
             return solve_functions(form, problem._functions, settings, labels, memory, started)

@@ -18,15 +18,27 @@ import pytest
 from dualdecomp.options import _ACROSS_RANKS, Options
 
 ROOT = Path(__file__).parent.parent
-PACKAGES = ["dualdecomp", "dualdecomp.mpc", "dualdecomp_cvxpy", "dualdecomp_pyomo"]
+PACKAGES = [
+    "dualdecomp",
+    "dualdecomp.mpc",
+    "dualdecomp_cvxpy",
+    "dualdecomp_pyomo",
+    "dualdecomp_linopy",
+]
 HOSTS = {"cvxpy", "pyomo"}
 FORBIDDEN = {
     "dualdecomp": HOSTS | {"dualdecomp_cvxpy", "dualdecomp_pyomo", "dualdecomp_models"},
     "adapters/dualdecomp_cvxpy": {"pyomo", "dualdecomp_pyomo", "dualdecomp_models"},
     "adapters/dualdecomp_pyomo": {"cvxpy", "dualdecomp_cvxpy", "dualdecomp_models"},
+    "adapters/dualdecomp_linopy": HOSTS | {"dualdecomp_cvxpy", "dualdecomp_pyomo", "pypsa"},
     "models": set(),
 }
 PEERS = {"clarabel", "daqp", "highspy", "osqp", "piqp", "qdldl", "scs", "scipy.optimize"}
+EXCEPTIONS = {
+    (ROOT / "dualdecomp/__init__.py", "dualdecomp_cvxpy.DUALDECOMP"),
+    (ROOT / "dualdecomp/files/reader.py", "highspy.Highs"),  # as a parser
+    (ROOT / "dualdecomp/files/reader.py", "highspy.HighsStatus"),
+}
 
 
 def imports(path):
@@ -45,7 +57,7 @@ def offences(folder, forbidden):
         for path in paths
         for name in imports(path)
         if any(f"{name}.".startswith(f"{banned}.") for banned in forbidden)
-        and (path, name) != (ROOT / "dualdecomp/__init__.py", "dualdecomp_cvxpy.DUALDECOMP")
+        and (path, name) not in EXCEPTIONS
     ]
 
 
@@ -83,6 +95,7 @@ LAYERS = {
     **dict.fromkeys(METHODS, BELOW_METHODS),
     "solver": BELOW_SOLVER,
     **dict.fromkeys(["problem", "explanation", "guarantees", "mpc"], TOP),
+    "files": BASE | {"problem"},
 }
 
 
@@ -106,7 +119,7 @@ def test_each_layer_imports_only_those_below_it():
     upward = [
         f"{module} imports {other}"
         for module, others in core_imports().items()
-        if module != "dualdecomp"
+        if module not in ("dualdecomp", "dualdecomp.__main__")
         for other in others
         if layer(other) not in {*LAYERS[layer(module)], layer(module)}
     ]

@@ -72,9 +72,14 @@ class Solver(ConicSolver):
     def refuse_semidefinite(self) -> None:
         raise NotImplementedError
 
+    def refuse_integers(self) -> None:
+        raise NotImplementedError
+
     def can_solve(self, problem_form: Any) -> bool:
         if super().can_solve(problem_form):
             return True
+        if problem_form.is_mixed_integer():
+            self.refuse_integers()
         if any("PSD" in cone.__name__ or "OpRel" in cone.__name__ for cone in problem_form.cones()):
             self.refuse_semidefinite()
         return False

@@ -82,6 +82,12 @@ class DualDecomp(host.Solver):
             "log_det or a matrix norm. Use a solver for those, such as CLARABEL or SCS."
         )
 
+    def refuse_integers(self) -> None:
+        raise SolverError(
+            "DUALDECOMP solves continuous problems, and this one has integer or Boolean variables. "
+            "Relax them, or use a solver for those, such as HIGHS or SCIP."
+        )
+
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Evaluate the Parameters.
 
@@ -170,7 +176,16 @@ def _duals(program: Program, y: Vector) -> dict[int, Any]:
     }
 
 
-DUALDECOMP = DualDecomp()
+class _Named(str, DualDecomp):
+    """The solver and its name in one, since libraries look names up, compare and store them."""
+
+    __reduce__, __repr__ = DualDecomp.__reduce__, DualDecomp.__repr__
+
+    def __init__(self, name: str) -> None:
+        DualDecomp.__init__(self)
+
+
+DUALDECOMP = _Named(_NAME)
 host.install(DUALDECOMP)
 
 

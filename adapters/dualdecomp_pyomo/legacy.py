@@ -21,7 +21,7 @@ from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base import Suffix, SymbolMap, Var
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import suffix as kernel_suffix
-from pyomo.opt import Solution, SolverResults, SolverStatus
+from pyomo.opt import OptSolver, Solution, SolverResults, SolverStatus
 
 from dualdecomp_pyomo.host import recorded_solution, set_symbols
 from dualdecomp_pyomo.loader import Loader
@@ -29,15 +29,22 @@ from dualdecomp_pyomo.solver import DualDecomp, describe_ending
 
 #: Keywords about the files that other solvers are driven through. There are none here.
 _ABOUT_FILES = ("file_determinism", "keepfiles", "solnfile", "solver_io", "symbolic_solver_labels")
+_CAPABILITIES = "linear", "quadratic_objective", "quadratic_constraint"
 
 logger = logging.getLogger("pyomo.solvers.dualdecomp")
 
 
-class LegacyDualDecomp(LegacySolverWrapper, DualDecomp):
-    """What is passed to one call of `solve` holds for that call alone."""
+class LegacyDualDecomp(LegacySolverWrapper, DualDecomp, OptSolver):
+    """What is passed to one call of `solve` holds for that call alone.
+
+    It is an `OptSolver` because libraries tell a solver from a name by that class.
+    """
 
     def __init__(self, **settings: Any) -> None:
         settings.pop("solver_io", None)
+        OptSolver.__init__(self, type="dualdecomp")
+        del self.options  # the wrapper brings its own
+        self._capabilities.update(dict.fromkeys(_CAPABILITIES, True))
         super().__init__(**settings)
         self._serves_command_line = False
 
