@@ -40,6 +40,11 @@ def assess(form, x, y=0.0, z=0.0, **settings):
     return certifier(form, **settings).assess(point_of(form, x, y, z))
 
 
+def final_bound(form, point):
+    judge = certifier(form)
+    return judge.tightened(judge.assess(point)).certificate.lower_bound
+
+
 def view_of(form, curvature):
     return View.of(form, Matrices(form, curvature))
 
@@ -202,7 +207,7 @@ def test_free_columns_pass_their_slopes_on_through_the_rows(shape, equal):
         G, x, m = np.hstack([A, -np.eye(5)]), np.r_[u, u / 4], np.repeat([0, 1.0], 5)
         limit = rounded(rational(G) @ rational(x), 1)
         form = make_form(-m * x - y @ G, np.diag(m), G, limit if equal else None, limit)
-        bound = certifier(form).assess(nudged(rng, point_of(form, x, y), distance))[2].lower_bound
+        bound = final_bound(form, nudged(rng, point_of(form, x, y), distance))
         assert bound <= exact_objective(form, x)
         assert distance > 0.1 or bound > objective(form, x) - 1e5 * distance - 1e-9
 
@@ -211,7 +216,7 @@ def test_free_columns_pass_their_slopes_on_through_the_rows(shape, equal):
 def test_no_slope_is_passed_on_by_a_multiplier_of_the_wrong_sign(rows):
     G = np.c_[rows, [1, 1]]
     unbounded = make_form([0.001, 0.001, 0], None, G, None, 1, [-inf, -inf, 0], [inf, inf, 1])
-    assert assess(unbounded, 0, 0.1).certificate.lower_bound == -inf
+    assert final_bound(unbounded, point_of(unbounded, 0, 0.1)) == -inf
     assert assess(make_form([-0.1], G=[[1]], row_lower=0), 0, -1).certificate.lower_bound == -inf
 
 
@@ -220,7 +225,7 @@ def test_dependent_free_columns_with_a_slope_stay_unbounded():
     for _ in range(10):
         G = rng.integers(1, 50, (4, 2)) @ [[1, 0, 1], [0, 1, 1]]
         form = make_form([1e-9, 0, 0], None, G, 0, 0)
-        assert assess(form, 0, 1e-3).certificate.lower_bound == -inf
+        assert final_bound(form, point_of(form, 0, 1e-3)) == -inf
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -268,7 +273,7 @@ def test_passing_slopes_on_is_paid_for(limit, span):
     # u + v equals limit - w, for a free pair that no single row can level.
     box = np.array([inf, inf, span])
     form = make_form([-1, -1, 0], None, [[3, 1, 2], [1, 3, 2]], 2 * limit, 2 * limit, -box, box)
-    assert -1e4 < assess(form, 0).certificate.lower_bound <= -50
+    assert -1e4 < final_bound(form, point_of(form, 0)) <= -50
 
 
 def test_a_ceiling_below_the_optimum_is_itself_the_bound():
@@ -277,7 +282,7 @@ def test_a_ceiling_below_the_optimum_is_itself_the_bound():
     wider = make_form([1, 1, 0, 0], None, rows, [10, 0, 0], [inf, 0, 0], [0, 0, -inf, -inf])
     for x in (0.1, 1, 4):
         assert -inf < assess(form, x, -3).certificate.lower_bound <= 5
-        assert -inf < assess(wider, [x, x, 0, 0], [-3, 1e-3, 0]).certificate.lower_bound <= 5
+        assert -inf < final_bound(wider, point_of(wider, [x, x, 0, 0], [-3, 1e-3, 0])) <= 5
 
 
 def test_columns_without_a_bound_are_named():

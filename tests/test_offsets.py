@@ -78,6 +78,7 @@ def test_a_reciprocal_of_any_weight_has_an_optimum_and_no_ray(weight):
         assert diagnose(form, np.zeros(2), far, None) is None
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_pole_is_no_optimum():
     x = cp.Variable(2)
     assert solved(cp.inv_pos(1 - cp.sum(x)), [x >= 0.5]).status != cp.OPTIMAL

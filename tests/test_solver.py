@@ -363,13 +363,11 @@ def open_ended_lp(seed):
     return Problem(q=q, G=G, row_lower=G @ x, row_upper=G @ x, lower=0), q @ x
 
 
-def test_multipliers_moved_inside_give_a_bound_where_nothing_else_does(monkeypatch):
-    cases = [open_ended_lp(seed) for seed in range(3)]
-    for problem, best in cases:
-        bound = solve(problem).certificate.lower_bound
-        assert best - 1e-6 * np.abs(problem._form.q).sum() <= bound <= best + 1e-9
-    monkeypatch.setattr("dualdecomp.certificate.certifier.tilted", lambda *_: None)
-    assert any(solve(problem).certificate.gap == np.inf for problem, _ in cases)
+@pytest.mark.parametrize("seed", range(3))
+def test_an_lp_whose_rows_imply_no_upper_bounds_gets_a_tight_bound(seed):
+    problem, best = open_ended_lp(seed)
+    bound = solve(problem).certificate.lower_bound
+    assert best - 1e-6 * np.abs(problem._form.q).sum() <= bound <= best + 1e-9
 
 
 def test_a_network_written_in_cvxpy_reaches_the_controllers_method():

@@ -32,12 +32,12 @@ def lower_bound(view: View, at: Evaluation, box: Box) -> tuple[float, Vector]:
     return (bound if bound < np.inf else -np.inf), loss
 
 
-def best_bound(view: View, at: Evaluation, box: Box, dense: bool = False) -> tuple[float, Vector]:
+def best_bound(view: View, at: Evaluation, box: Box, jointly: bool = False) -> tuple[float, Vector]:
     """Like `lower_bound`, but let rows relieve the columns that would make it infinite."""
     bound, loss = lower_bound(view, at, box)
     if bound > -np.inf:
         return bound, loss
-    return lower_bound(view, transfer_gradients(view, at, box, loss, dense), box)
+    return lower_bound(view, transfer_gradients(view, at, box, loss, jointly), box)
 
 
 def column_losses(

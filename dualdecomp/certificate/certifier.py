@@ -1,6 +1,7 @@
 """Judge a point on the user's own problem: what is proved, and how near it is to optimal."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from dualdecomp.certificate.bound import best_bound
 from dualdecomp.certificate.cutoff import cut_off
 from dualdecomp.certificate.evaluation import Evaluation, admissible, evaluate
 from dualdecomp.certificate.feasibility import constraining_rows, is_feasible
-from dualdecomp.certificate.inside import tilted
 from dualdecomp.certificate.interior import Blender
 from dualdecomp.certificate.termination import Termination
+from dualdecomp.certificate.tightening import tight_bound
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Certificate, Result
 from dualdecomp.runtime.arrays import EPSILON, Vector
 
+_WEAK = 10.0  # a proven gap this many times the estimated one is worth more work
 _ROUNDS = 3  # of cutting off and propagating
 _NEARLY_CONVEX = (
     "The cost is slightly nonconvex, which is taken for rounding in its data. Bound and gap "
@@ -64,6 +66,8 @@ class Certifier:
             if form.ranks.any(not rows.all()):
                 self._blenders.append(Blender(self.view, solve))
         self._bound = -np.inf
+        #: The box holds every feasible point whose objective is at most the ceiling.
+        self._box, self._ceiling = self.view.box, np.inf
         # Without an objective, multipliers of zero are exact at every point.
         self._costless = not form.ranks.any(form.H.data.size > 0 or bool(form.q.any()))
 
@@ -85,7 +89,7 @@ class Certifier:
         feasible = in_domain and is_feasible(self.view, proof)
         unbounded = self._raise_bound(at, dual)
         error = self._termination.error(at, dual, self._bound, lambda: self._graininess(at))
-        gap = max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding
+        gap = self._gap(at)
         violation = 0.0 if feasible else ranks.max(float(at.rows.excess.max(initial=0.0)))
         if not (in_domain and gap >= 0 and violation >= 0):
             gap, violation, error = np.inf, np.inf, 1 + error
@@ -102,15 +106,26 @@ class Certifier:
         y = self._rotation.back(dual.point.y) if self._rotation else dual.point.y
         return Assessment(Point(at.point.x, y, dual.point.z), at.objective, certificate, error)
 
-    def move_inside(self, found: Assessment, solve: Callable[[Form], Result]) -> Assessment:
-        """Try for a finite bound, at the cost of one more solve. It is for a single rank."""
-        at, _ = self._evaluate(found.point)
-        if (form := tilted(self.view, at, self.tol / 20)) is None:
+    def tightened(self, found: Assessment) -> Assessment:
+        """Spend a few factorisations on the bound of a final answer, if it is weak."""
+        if found.certificate.gap <= self.tol * abs(found.objective):
             return found
-        other = solve(self.given.form.changed(q=form.q))
-        point = Point(other.x, other.multipliers, other.bound_multipliers)
-        self._raise_bound(at, self._evaluate(point)[0])
-        return found if self._bound == -np.inf else self.assess(found.point)
+        view, at, before = self.view, self._evaluate(found.point)[0], self._bound
+        if found.error <= self.tol and view.form.ranks.size == 1:
+            stake, estimate = self._termination.stake(at), self._termination.estimated_gap(at, at)
+            if self._bound < (enough := at.objective - max(self.tol * stake, _WEAK * estimate)):
+                bound = tight_bound(view, at, self._box, stake, enough)
+                self._bound = max(self._bound, min(bound, self._ceiling))
+        if self._bound == -np.inf:
+            self._bound = min(best_bound(view, at, self._box, jointly=True)[0], self._ceiling)
+        if not self._bound > before:
+            return found
+        gap = self._gap(at) if found.certificate.violation < np.inf else np.inf
+        claims = replace(found.certificate, lower_bound=self._bound, gap=gap, unbounded_columns=())
+        return found._replace(certificate=claims)
+
+    def _gap(self, at: Evaluation) -> float:
+        return max(at.objective - self._bound, 0.0) * (1 + 2 * EPSILON) + at.objective_rounding
 
     def _graininess(self, at: Evaluation) -> float:
         """Return how far the objective moves with the last digits of the user's variables.
@@ -159,9 +174,8 @@ class Certifier:
             if not max(bound, self._bound) < enough:
                 break
             box = view.implied(cut_off(view, box, ceiling))
+            self._box, self._ceiling = box, ceiling
             tighter, loss = best_bound(view, dual, box)
             bound = max(bound, min(tighter, ceiling))
-        if max(bound, self._bound) == -np.inf:
-            bound = min(best_bound(view, dual, box, dense=True)[0], ceiling)
         self._bound = max(self._bound, bound)
         return () if self._bound > -np.inf else tuple(np.flatnonzero(loss == np.inf).tolist())

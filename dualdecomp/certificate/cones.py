@@ -9,6 +9,7 @@ from dualdecomp.runtime.arrays import EPSILON, Index, Vector
 from dualdecomp.runtime.compiled import inlined, kernel
 
 _SECOND_ORDER, _EXPONENTIAL = int(Cone.SECOND_ORDER), int(Cone.EXPONENTIAL)
+_TINY = 1e-100
 _ROOM = 8 * EPSILON  # for a few operations, and for exp and log that are good to two last places
 
 
@@ -31,8 +32,7 @@ def move_into_duals(cones: Cones, y: Vector) -> None:
         u, v, w = y[first], y[first + 1], y[first + 2]
         if cones.kind[k] == _EXPONENTIAL:  # u < 0 < w and v ≥ u (1 + log(w / -u)), or the closure
             if u < 0 < w:
-                log_w, log_u = math.log(w), math.log(-u)
-                v = max(v, u * (1 + log_w - log_u - _ROOM * (1 + abs(log_w) + abs(log_u))))
+                v = max(v, _least_v(u, w))
             else:
                 u, v, w = 0.0, max(v, 0.0), max(w, 0.0)
         else:  # |w| ≤ (u / α)^α (v / (1 - α))^(1 - α)
@@ -157,3 +157,65 @@ def _mean_from_below(a: float, b: float, alpha: float) -> float:
     log_a, log_b = math.log(a), math.log(b)
     mean = math.exp(alpha * log_a + (1 - alpha) * log_b)
     return mean * (1 - _ROOM * (1 + abs(log_a) + abs(log_b)))
+
+
+@kernel
+def depths_in_duals(cones: Cones, y: Vector, depth: Vector, normal: Vector, size: Vector) -> None:
+    """Give each dual cone a concave function that is positive inside it, with its gradient.
+
+    The gradient holds for moves that are small beside each entry's `size`. Nothing here is proved.
+    """
+    for k in range(cones.kind.size):
+        first, stop = cones.start[k], cones.start[k + 1]
+        if cones.kind[k] == _SECOND_ORDER:
+            norm = _norm_from_above(y, y, 0.0, first + 1, stop)
+            for i in range(first, stop):
+                normal[i], size[i] = -y[i] / max(norm, _TINY), max(y[first], norm)
+            depth[k], normal[first] = y[first] - norm, 1.0
+            continue
+        u, v, w = y[first], y[first + 1], y[first + 2]
+        if cones.kind[k] == _EXPONENTIAL:
+            log_ratio = math.log(max(w, _TINY) / max(-u, _TINY))
+            depth[k] = min(v - u * (1 + log_ratio), v + w) if u < 0 < w else min(-u, w)
+            slopes, sizes = (-log_ratio, 1.0, max(-u, _TINY) / max(w, _TINY)), (-u, abs(v) - u, w)
+        else:
+            alpha, a, b = cones.alpha[k], max(u, _TINY), max(v, _TINY)
+            mean = _mean_from_below(a / alpha, b / (1 - alpha), alpha)
+            depth[k] = mean - abs(w) + min(u, 0.0) + min(v, 0.0)
+            slopes, sizes = (alpha * mean / a, (1 - alpha) * mean / b, -w / mean), (u, v, mean)
+        for i in range(3):
+            normal[first + i], size[first + i] = slopes[i], sizes[i]
+
+
+@kernel
+def stay_in_duals(cones: Cones, y: Vector, change: Vector) -> bool:
+    """Prove that `y`, which is in the dual cones, stays there if it moves by up to `change`."""
+    for k in range(cones.kind.size):
+        first, stop, largest = cones.start[k], cones.start[k + 1], 0.0
+        for i in range(first, stop):
+            largest = max(change[i], largest)
+        if largest == 0:
+            continue
+        if cones.kind[k] == _SECOND_ORDER:
+            fits = _norm_from_above(y, change, 1.0, first + 1, stop) < y[first] - change[first]
+        else:
+            u, v, w = y[first], y[first + 1] - change[first + 1], y[first + 2]
+            du, dw, alpha = change[first], change[first + 2], cones.alpha[k]
+            if cones.kind[k] == _EXPONENTIAL:  # the least v is convex in u, so an end is the worst
+                fits = u + du < 0 < w - dw
+                fits = fits and v > max(_least_v(u - du, w - dw), _least_v(u + du, w - dw))
+            else:
+                fits = min(u - du, v) > 0
+                fits = fits and abs(w) + dw < _mean_from_below(
+                    (u - du) / alpha, v / (1 - alpha), alpha
+                )
+        if not fits:
+            return False
+    return True
+
+
+@inlined
+def _least_v(u: float, w: float) -> float:
+    """Bound u (1 + log(w / -u)) from above."""
+    log_w, log_u = math.log(w), math.log(-u)
+    return u * (1 + log_w - log_u - _ROOM * (1 + abs(log_w) + abs(log_u)))

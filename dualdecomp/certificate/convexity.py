@@ -68,6 +68,19 @@ def prove_convexity(H: csr_array, labels: Labels, clock: Clock | None = None) ->
     return spare
 
 
+def least_curvature(H: csr_array, most_work: float) -> Vector | None:
+    """Like `prove_convexity` for a positive diagonal, but a part that is singular gets -inf."""
+    rows, diagonal = unsigned(H), H.diagonal()
+    if not (np.isfinite(H.data).all() and (diagonal > 0).all()):
+        return None
+    component = Graph(rows.indptr, rows.indices).components(np.ones(diagonal.size, np.bool_))
+    shifted = _Shifted(H, component, diagonal)
+    if shifted.work > most_work:
+        return None
+    share = shifted.largest_share(allowances=())[0][component]
+    return np.where(share > 0, share * diagonal - shifted.rounding(), -np.inf)
+
+
 def _is_positive_diagonal(data: Vector, indices: Index, starts: Index) -> bool:
     return bool((data > 0).all()) and np.array_equal(indices, starts)
 
@@ -84,7 +97,7 @@ class _Shifted:
         self._analysis = analyse_as_dense(graph, component) if is_dense else analyse(graph)
         self.work, self.bytes = self._analysis.work, self._analysis.bytes
 
-    def largest_share(self) -> tuple[Vector, Mask]:
+    def largest_share(self, allowances: tuple[float, ...] = _ALLOWANCES) -> tuple[Vector, Mask]:
         """Return shares at which the factorisation succeeded, and the pivots that never did."""
         from dualdecomp.linalg.ldl.factor import Ldl
         from dualdecomp.linalg.ldl.storage import lay_out
@@ -95,12 +108,12 @@ class _Shifted:
         if self.work > _LITTLE_WORK and not self._fails(share + _FAIR).any():
             return share + _FAIR, self._factor.repaired()
         failing = self._fails(share)
-        for allowance in _ALLOWANCES:
+        for allowance in allowances:
             if failing.any():
                 share[failing] = -allowance
                 failing = self._fails(share)
         failed = self._factor.repaired()
-        hopeful = share == 0
+        hopeful = (share == 0) & ~failing
         trial = 0.75 * self._least_eigenvalues() if hopeful.any() else share
         for _ in range(4):
             if (hopeful := hopeful & (trial > 1e-14)).any():

@@ -120,7 +120,7 @@ def _faded(view: View, at: Evaluation, width: Vector, unbounded: Mask) -> Farkas
 def _is_proof(view: View, at: Evaluation) -> bool:
     """The implied box holds the cones' domains, so the linear rows may do without the cones."""
     form, box = view.form, view.implied(view.box)
-    if best_bound(view, at, box, dense=True)[0] > 0:
+    if best_bound(view, at, box, jointly=True)[0] > 0:
         return True
     if not form.cones.rows:
         return False

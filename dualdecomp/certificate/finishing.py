@@ -62,9 +62,7 @@ class Finishing:
             yield form.origin()._replace(x=centre + result.x)
 
     def with_tight_bound(self, found: Assessment) -> Assessment:
-        if found.certificate.lower_bound == -np.inf and self._view.form.ranks.size == 1:
-            return self._certifier.move_inside(found, self._solve)
-        return found
+        return self._certifier.tightened(found)
 
 
 def _violations(at: Evaluation) -> Vector:

@@ -1,23 +1,24 @@
 """The bounds that the rows imply, rounded outwards."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from dualdecomp.certificate.box import Box
 from dualdecomp.form import Cone, Cones, Form
-from dualdecomp.runtime.arrays import (
-    EPSILON,
-    HUGE,
-    Csr,
-    Index,
-    Mask,
-    Vector,
-    canonical,
-    unsigned,
-    where,
-)
+from dualdecomp.runtime.arrays import EPSILON, HUGE, Csr, Index, Mask, Vector, unsigned, where
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.lazy import lazy
+
+_SECOND_ORDER = int(Cone.SECOND_ORDER)
+#: For each kind of cone, sums of its entries that are never negative. A second-order cone has its
+#: head, and that plus or minus each other entry.
+_FACTS = np.array(
+    [
+        [[1, 0, 0]] * 4,
+        [[0, 1, 0], [0, 0, 1], [-1, -1, 1], [0, 0, 0]],
+        [[1, 0, 0], [0, 1, 0], [1, 1, -1], [1, 1, 1]],
+    ],
+    np.float64,
+)
 
 
 class Propagator:
@@ -47,10 +48,13 @@ class Propagator:
     def _rows(self) -> tuple[Csr, Mask]:
         if not (slacks := self._cones.rows):
             return unsigned(self._G), self._skipped
-        rows, facts = self._G.shape[0], _linear_facts(self._cones)
-        identity = sp.eye_array(rows, slacks, k=slacks - rows, format="csr")
-        matrix = canonical(sp.block_array([[self._G, identity], [None, facts]]))
-        return unsigned(matrix), np.r_[self._skipped, np.zeros(facts.shape[0], np.bool_)]
+        G, cones, size = self._G, self._cones, np.diff(self._cones.start)
+        facts = int(np.where(cones.kind == Cone.SECOND_ORDER, 2 * size - 1, 4).sum())
+        room = G.nnz + slacks + 3 * facts
+        indptr, indices = np.empty(G.shape[0] + facts + 1, np.uint32), np.empty(room, np.uint32)
+        matrix = Csr(indptr, indices, np.empty(room))
+        _with_slacks(unsigned(G), G.shape[1], cones, matrix)
+        return matrix, np.concatenate([self._skipped, np.zeros(facts, np.bool_)])
 
     def tighten(self, form: Form, limits: Box, box: Box) -> Box:
         """Return a box within `box` that has all of its feasible points."""
@@ -58,10 +62,10 @@ class Propagator:
         if slacks := form.cones.rows:
             facts, free = np.zeros(skipped.size - form.rows), np.full(slacks, np.inf)
             limits = Box(
-                np.r_[limits.lower[: form.linear_rows], limits.upper[form.linear_rows :], facts],
-                np.r_[limits.upper, facts + np.inf],
+                np.concatenate([limits.lower[:-slacks], limits.upper[-slacks:], facts]),
+                np.concatenate([limits.upper, facts + np.inf]),
             )
-            lower, upper = np.r_[box.lower, -free], np.r_[box.upper, free]
+            lower, upper = np.concatenate([box.lower, -free]), np.concatenate([box.upper, free])
         else:
             lower, upper = box.lower.copy(), box.upper.copy()
         _add_pairs(unsigned(form.G), *self._pairs, form.row_upper, lower, upper)
@@ -71,18 +75,31 @@ class Propagator:
         return Box(lower[: form.columns], upper[: form.columns])
 
 
-def _linear_facts(cones: Cones) -> sp.csr_array:
-    """Return F such that F s ≥ 0 for all s in the cones."""
-    cone = np.repeat(np.arange(cones.kind.size), np.diff(cones.start))
-    second_order = cones.kind[cone] == Cone.SECOND_ORDER
-    entry = sp.eye_array(cones.rows, format="csr")
-    t, u = entry[cones.start[cone[second_order]]], entry[np.flatnonzero(second_order)]
-    facts = [entry[cones.start[:-1][cones.kind == Cone.SECOND_ORDER]], t - u, t + u]
-    a, b, c = (entry[cones.start[:-1][cones.kind == Cone.EXPONENTIAL] + k] for k in range(3))
-    facts += [b, c, c - a - b]
-    a, b, c = (entry[cones.start[:-1][cones.kind == Cone.POWER] + k] for k in range(3))
-    facts += [a, b, a + b - c, a + b + c]
-    return sp.vstack(facts, format="csr")
+@kernel
+def _with_slacks(G: Csr, columns: int, cones: Cones, out: Csr) -> None:
+    """Write [G I; 0 F], where F s ≥ 0 for all s in the cones."""
+    rows, filled = G.indptr.size - 1, 0
+    linear, out.indptr[0] = rows - cones.start[-1], 0
+    for i in range(rows):
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            out.indices[filled], out.data[filled] = G.indices[p], G.data[p]
+            filled += 1
+        if i >= linear:
+            out.indices[filled], out.data[filled] = columns + i - linear, 1.0
+            filled += 1
+        out.indptr[i + 1] = filled
+    for k in range(cones.kind.size):
+        head, size = columns + cones.start[k], cones.start[k + 1] - cones.start[k]
+        for fact in range(2 * size - 1 if cones.kind[k] == _SECOND_ORDER else 4):
+            for entry in range(3):
+                place, weight = entry, _FACTS[cones.kind[k], min(fact, 3), entry]
+                if cones.kind[k] == _SECOND_ORDER and fact and entry == 1:
+                    place, weight = (fact + 1) // 2, 1.0 - 2 * (fact % 2)
+                if weight:
+                    out.indices[filled], out.data[filled] = head + place, weight
+                    filled += 1
+            rows += 1
+            out.indptr[rows] = filled
 
 
 @kernel

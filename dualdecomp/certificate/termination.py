@@ -102,6 +102,10 @@ class Termination:
         cost = max(self._ranks.min(least), CANCELLATION * self._ranks.max(most))
         return min(_COST_SHARE * cost, _COST_CEILING)
 
+    def stake(self, at: Evaluation) -> float:
+        """Return the size of the objective, with its floor."""
+        return max(self._stake(at), self._cost_floor, 1e-100)
+
     def _stake(self, at: Evaluation) -> float:
         """Return the objective's size, less what only a constant or an offset adds to it."""
         value, constant = abs(at.objective), self._ranks.sum(self._view.form.constant)

@@ -5,102 +5,113 @@ cancels a chosen column's gradient exactly. It is never computed: knowing how ne
 other columns' gradients enough.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy.sparse import csr_array
 
 from dualdecomp.certificate.box import Box
-from dualdecomp.certificate.evaluation import ColumnSums, Evaluation
+from dualdecomp.certificate.cones import stay_in_duals
+from dualdecomp.certificate.evaluation import Evaluation
+from dualdecomp.certificate.levelling import joint_change
 from dualdecomp.certificate.view import View
 from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.serial_blas import serial_blas
-from dualdecomp.runtime.threads import run_slices, run_tasks
+from dualdecomp.runtime.threads import run_slices
 
 _SWEEPS = 16
-_MOST_WORK = 1e8  # multiplications in one dense product
+_LITTLE_WORK = 1e7  # nanoseconds
 _LEVEL = 1e-5  # a share of a column's terms below which its gradient, or a row's pull, is noise
+_LEAST_PLAY = 1e-12  # of its unit, for a multiplier to be worth moving
 
 
 def transfer_gradients(
-    view: View, at: Evaluation, box: Box, loss: Vector, dense: bool
+    view: View, at: Evaluation, box: Box, loss: Vector, jointly: bool
 ) -> Evaluation:
     """Return an evaluation, good only for a bound, with fewer columns of infinite `loss`.
 
-    Rows relieve one column each. With `dense`, those that are left are tried all at once.
+    Rows relieve one column each. With `jointly`, those that are left are tried all at once.
     """
-    form, G, y = view.form, view.matrices.G, at.point.y
-    gradient, rounding, residual, size = at.columns
-    fragile = np.empty(form.columns, np.bool_)
+    (gradient, _, _, size), y = at.columns, np.abs(at.point.y)
+    fragile = np.empty(gradient.size, np.bool_)
     run_slices(_mark_fragile, gradient, size, view.matrices.convexity, *box, loss, fragile)
-    play, distance = np.empty((2, form.rows))
-    usable = view.matrices.is_local[: form.linear_rows]
-    given = [part[: form.linear_rows] for part in (*view.limits, y, *at.rows[:3], play, distance)]
-    run_slices(_measure_rows, *given)
-    rows = where(usable & (play[: form.linear_rows] > 0))
-    pivots, cost = np.empty((rows.size, 2), np.int32), 0.0
-    count, gradient, rounding = run_tasks(
-        form.columns,
-        lambda: _choose_pivots(G, rows.copy(), play, size, fragile, pivots),
-        gradient.copy,
-        rounding.copy,
-    )
-    if dense and fragile.any():
-        cost = _transfer_jointly(
-            form.G[rows], y[rows], play[rows], distance[rows], fragile, gradient, rounding
-        )
-    cost = form.ranks.sum(cost + _transfer(G, pivots[:count], play, distance, gradient, rounding))
-    columns = ColumnSums(gradient, rounding, residual, size)
-    return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
+    moves = _Moves(view, at)
+    moves.play[view.form.linear_rows :] = 0.0
+    pivots = moves.pivots(fragile, moves.play)
+    if jointly and fragile.any():
+        reach = np.minimum(moves.play, np.maximum(y, 1e-3 * y.max(initial=0.0) or 1.0))
+        with serial_blas(), np.errstate(all="ignore"):
+            if not moves.level_jointly(fragile, reach, _LITTLE_WORK):
+                moves.forget()
+    moves.level_pivots(pivots)
+    return moves.evaluation()
 
 
-def _transfer_jointly(
-    G: csr_array,
-    y: Vector,
-    play: Vector,
-    distance: Vector,
-    fragile: Mask,
-    gradient: Vector,
-    rounding: Vector,
-) -> float:
-    """Level all `fragile` columns of G or none, and return how far the Lagrangian may fall."""
-    columns = where(fragile & (np.bincount(G.indices, minlength=fragile.size) > 0))
-    if not columns.size:
-        return 0.0
-    reach = np.minimum(play, np.maximum(np.abs(y), 1e-3 * np.abs(y).max()))
-    change = _joint_change(G[:, columns], reach, (np.abs(gradient) + rounding)[columns])
-    if change is None or not (change < play).all():
-        return 0.0
-    rounding[:] = (rounding + 2 * (abs(G).T @ change)) * (1 + 2 * EPSILON)
-    gradient[columns] = rounding[columns] = 0.0
-    return dot(change, distance)
+def level_columns(
+    view: View, at: Evaluation, chosen: Mask, is_signed: Mask, unit: Vector, most_work: float
+) -> Iterator[Evaluation]:
+    """Yield evaluations, good only for a bound, in which `chosen` columns are level.
 
-
-def _joint_change(block: csr_array, reach: Vector, doubt: Vector) -> Vector | None:
-    """Bound the entries of some d with blockᵀd = g, for every |g| ≤ `doubt`, if that is cheap.
-
-    Let C be blockᵀ in scaled units and X an approximate right inverse. If ‖I - CX‖ ≤ 1/4, then CX
-    has an inverse of norm below 2, and X (CX)⁻¹ g is such a d. Entries with more `reach` do more.
+    `unit` is the size of each multiplier. Pivots are cheap, but an error may grow along a chain of
+    them, so the second attempt does without.
     """
-    used, columns = where(np.diff(block.indptr) > 0), doubt.size
-    if used.size < columns or used.size * columns * (columns + 50) > _MOST_WORK:
-        return None
-    scale = np.where(reach[used] > 0, reach[used], 1.0)
-    C = block[used].toarray().T * scale
-    unit = np.abs(C).max(axis=1)
-    with serial_blas(), np.errstate(all="ignore"):
-        C /= unit[:, None]
-        try:
-            X = np.linalg.solve(C @ C.T, C).T
-        except np.linalg.LinAlgError:
-            return None
-        gain = np.abs(X).sum(axis=1)
-        misfit = np.abs(np.eye(columns) - C @ X).sum(axis=1)
-        misfit += (used.size + 4) * EPSILON * (np.abs(C) @ gain)
-    if not (misfit <= 0.25).all():
-        return None
-    change = np.zeros(reach.size)
-    change[used] = 2 * scale * gain * (doubt / unit).max()
-    return change
+    form, moves, linear = view.form, _Moves(view, at), view.form.linear_rows
+    # A direction that costs nothing may have zero prices all along, and they must stay so.
+    is_zero = chosen & is_signed & (at.columns.rounding == 0)
+    moves.play[(view.matrices.magnitudes @ is_zero > 0) | (moves.play < _LEAST_PLAY * unit)] = 0.0
+    for strength in np.minimum(moves.play, 100 * unit), np.zeros(form.rows):
+        pivots = moves.pivots(left := chosen & ~is_zero, strength)
+        if not left.any() or moves.level_jointly(left, unit * (moves.play > 0), most_work):
+            moves.level_pivots(pivots)
+            if stay_in_duals(form.cones, at.point.y[linear:], moves.change[linear:]):
+                yield moves.evaluation()
+        if not pivots.size:
+            return
+        moves.forget()
+
+
+class _Moves:
+    """Bounds on a change of the multipliers, and the gradients that it leaves."""
+
+    def __init__(self, view: View, at: Evaluation) -> None:
+        self._view, self._at = view, at
+        #: How far a multiplier may move. A cone's has to be checked afterwards.
+        self.play, self._distance = np.empty((2, view.form.rows))
+        given = view.matrices.is_local, *view.limits, at.point.y, *at.rows[:3]
+        run_slices(_measure_rows, *given, self.play, self._distance)
+        cones = self.play[view.form.linear_rows :]
+        cones[cones > 0] = np.inf
+        self.forget()
+
+    def forget(self) -> None:
+        self._gradient, self._rounding = (part.copy() for part in self._at.columns[:2])
+        self.change, self._cost = np.zeros(self.play.size), 0.0
+
+    def pivots(self, fragile: Mask, strength: Vector) -> Index:
+        """Pair `fragile` columns with rows of enough `strength`, and unmark those."""
+        rows = where(strength > 0)
+        pivots = np.empty((rows.size, 2), np.int32)
+        G, size = self._view.matrices.G, self._at.columns.size
+        return pivots[: _choose_pivots(G, rows, strength, size, fragile, pivots)]
+
+    def level_jointly(self, columns: Mask, scale: Vector, most_work: float) -> bool:
+        """Come before the pivots, whose rows hold none of these columns. Tell if there is play."""
+        view, doubt = self._view, np.abs(self._gradient) + self._rounding
+        self.change, levelled = joint_change(view.form.G, scale, columns, doubt, most_work)
+        self._rounding += 2 * (self.change @ view.matrices.magnitudes)
+        self._rounding *= 1 + 2 * EPSILON
+        self._gradient[levelled] = self._rounding[levelled] = 0.0
+        self._cost = dot(self.change, np.where(self.change > 0, self._distance, 0.0))
+        return bool((self.change <= self.play).all())
+
+    def level_pivots(self, pivots: Index) -> None:
+        given = self.play, self._distance, self._gradient, self._rounding, self.change
+        self._cost += _transfer(self._view.matrices.G, pivots, *given)
+
+    def evaluation(self) -> Evaluation:
+        at, cost = self._at, self._view.form.ranks.sum(self._cost)
+        columns = at.columns._replace(gradient=self._gradient, rounding=self._rounding)
+        return at._replace(columns=columns, objective_rounding=at.objective_rounding + 2 * cost)
 
 
 @kernel
@@ -115,6 +126,7 @@ def _mark_fragile(
 
 @kernel
 def _measure_rows(
+    is_local: Mask,
     lower: Vector,
     upper: Vector,
     y: Vector,
@@ -126,7 +138,7 @@ def _measure_rows(
 ) -> None:
     """Find how much `play` the multipliers have, and bound each row's `distance` from its limit."""
     for i in range(y.size):
-        play[i] = np.inf if lower[i] == upper[i] else abs(y[i])
+        play[i] = 0.0 if not is_local[i] else np.inf if lower[i] == upper[i] else abs(y[i])
         distance[i] = abs(residual[i]) + rounding[i] + max(excess[i], 0.0)
 
 
@@ -162,7 +174,13 @@ def _choose_pivots(
 
 @kernel
 def _transfer(
-    G: Csr, pivots: Index, play: Vector, distance: Vector, gradient: Vector, rounding: Vector
+    G: Csr,
+    pivots: Index,
+    play: Vector,
+    distance: Vector,
+    gradient: Vector,
+    rounding: Vector,
+    changes: Vector,
 ) -> float:
     """Level the pivots' columns, last first, and return how far the Lagrangian may fall by it."""
     up, cost = 1 + 4 * EPSILON, 0.0
@@ -174,5 +192,6 @@ def _transfer(
             for p in range(G.indptr[i], G.indptr[i + 1]):
                 rounding[G.indices[p]] = (rounding[G.indices[p]] + change * abs(G.data[p])) * up
             gradient[j] = rounding[j] = 0.0
+            changes[i] = change
             cost += change * distance[i]
     return cost

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dualdecomp.certificate.box import Box, tight_box
 from dualdecomp.certificate.propagation import Propagator
@@ -36,6 +37,10 @@ class Matrices:
         """The rows that are neither bounds nor shared."""
         is_local: Mask = ~(self.is_bound | self.is_shared)
         return is_local
+
+    @lazy
+    def magnitudes(self) -> csr_array:
+        return abs(self._form.G)
 
     @lazy
     def is_nearly_convex(self) -> bool:

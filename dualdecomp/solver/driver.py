@@ -60,7 +60,7 @@ class Finisher(Protocol):
         """Yield points that may be better than the best so far."""
 
     def with_tight_bound(self, found: Assessment) -> Assessment:
-        """Improve the bound of an optimum, if it is weak."""
+        """Improve the bound, if it is weak."""
 
 
 def print_line(text: str) -> None:
@@ -91,6 +91,14 @@ class Driver:
 
     def run(self, stages: Iterable[Stage]) -> Status:
         """Go through the stages until one ends the solve. Each is made only when it is needed."""
+        status = self._find_status(stages)
+        is_late = self._limit() is Status.TIME_LIMIT
+        if self.finisher and self.best and not self._diagnosis and not is_late:
+            with self._budget.certifying:
+                self.best = self.finisher.with_tight_bound(self.best)
+        return status
+
+    def _find_status(self, stages: Iterable[Stage]) -> Status:
         for self.stage in stages:
             if (status := self._run_stage(self.stage)) is Status.OPTIMAL:
                 self._go_on(self.stage)
@@ -102,14 +110,10 @@ class Driver:
         if not self._is_settled():
             self._try_again()
         best, finisher = self.best, self.finisher
-        if not (best and best.error <= self._options.tol) or (
-            finisher and finisher.hides_offset(best)
-        ):
-            return self._limit() or Status.STALLED
-        if finisher and not self._limit():
-            with self._budget.certifying:
-                self.best = finisher.with_tight_bound(best)
-        return Status.OPTIMAL
+        passes = best and best.error <= self._options.tol
+        if best and passes and not (finisher and finisher.hides_offset(best)):
+            return Status.OPTIMAL
+        return self._limit() or Status.STALLED
 
     def solve(self, stages: Iterable[Stage], structure: Structure) -> Result:
         """Like `run`, for a user: Ctrl-C raises `Interrupted`, which carries the result."""
