@@ -21,7 +21,7 @@ def backend_of(problem, solver=DUALDECOMP, **keywords):
 @pytest.mark.parametrize("limit", [3.0, cp.Parameter(value=3.0), cp.Parameter(value=2.0) ** 3])
 def test_the_backend_is_the_linear_one_unless_the_user_names_another(limit, monkeypatch):
     def problem():
-        x = cp.Variable(3)
+        x = cp.Variable(4000)
         return cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.sum(x) >= limit])
 
     assert backend_of(problem()) == backend_of(problem(), ignore_dpp=True) == "COO"
@@ -29,6 +29,15 @@ def test_the_backend_is_the_linear_one_unless_the_user_names_another(limit, monk
     assert backend_of(problem(), cp.CLARABEL) != "COO"
     monkeypatch.setenv("CVXPY_DEFAULT_CANON_BACKEND", "SCIPY")
     assert backend_of(problem()) in (None, "SCIPY")
+
+
+@pytest.mark.skipif("DIFFENGINE" not in BACKENDS, reason="it came with CVXPY 1.10")
+def test_only_a_small_problem_without_parameters_gets_the_quick_backend():
+    x = cp.Variable(3)
+    costs = [cp.norm(x), cp.Parameter(value=1.0) * x[0], cp.norm1(np.ones((4000, 3)) @ x)]
+    costs.append(cp.sum(cp.Variable((2, 2, 2))))
+    found = [backend_of(cp.Problem(cp.Minimize(cost))) for cost in costs]
+    assert found == ["DIFFENGINE", "COO", "COO", "COO"]
 
 
 def test_a_bound_that_cvxpy_derives_wrongly_is_ignored():
@@ -82,6 +91,9 @@ def test_a_nan_is_named_under_any_backend(backend):
     x = cp.Variable(3, name="power", nonneg=True)
     problem = cp.Problem(cp.Minimize(np.array([1, np.nan, 1]) @ x))
     with pytest.raises(ModelError, match=r"power\[1\]"):
+        quietly(problem.solve, solver=DUALDECOMP, canon_backend=backend)
+    problem = cp.Problem(cp.Minimize(0), [np.array([1, 1, np.nan]) @ x <= 1])
+    with pytest.raises(ModelError, match=r"coefficient of power\[2\]"):
         quietly(problem.solve, solver=DUALDECOMP, canon_backend=backend)
 
 

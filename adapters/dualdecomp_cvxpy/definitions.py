@@ -103,11 +103,16 @@ class Definitions:
             is_open[first : first + variable.size] = variable.id not in self._taken
         rows, columns = where(is_added), where(is_open)
         cone = np.searchsorted(cones.start, rows - (G.shape[0] - cones.rows), side="right") - 1
-        entries = G[rows][:, columns].tocoo()
-        graph = csr_array(
-            (np.ones(entries.nnz), (cone[entries.row], entries.col)),
-            (cones.kind.size, columns.size),
-        )
+        cone_of = np.full(G.shape[0], -1, np.int64)
+        cone_of[rows] = cone
+        # SciPy's own indexing would take a small model longer than all else here.
+        entry_cone, count = cone_of.repeat(np.diff(G.indptr)), max(columns.size, 1)
+        kept = (entry_cone >= 0) & is_open[G.indices]
+        pairs = np.sort(entry_cone[kept] * count + columns.searchsorted(G.indices[kept]))
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        starts = pairs.searchsorted(np.arange(cones.kind.size + 1) * count).astype(np.int32)
+        edges = np.ones(pairs.size), (pairs % count).astype(np.int32), starts
+        graph = csr_array(edges, (cones.kind.size, columns.size))
         match = maximum_bipartite_matching(graph, perm_type="column")
         defines[rows] = np.append(columns, -1)[match[cone]]
 

@@ -26,6 +26,7 @@ from cvxpy.utilities.power_tools import gm_constrs, is_power2
 from scipy.sparse import csc_array
 
 from dualdecomp.runtime.arrays import Vector
+from dualdecomp_cvxpy.expressions import is_small
 
 __all__ = ["Leaf", "Solution", "failure_solution"]
 
@@ -100,11 +101,7 @@ class _Expansion(Dcp2Cone):
 
 
 def install(solver: Solver) -> None:
-    """Make the solver known by name, and adapt the chains that end in it. Others stay as they are.
-
-    The backend is COO unless the user names one. The defaults of 1.10 take time or memory that
-    grows with the square of the number of blocks.
-    """
+    """Make the solver known by name, and adapt the chains that end in it, but no others."""
     SOLVER_MAP_CONIC[solver.name()] = solver
     usual = solving_chain._build_solving_chain
 
@@ -113,12 +110,23 @@ def install(solver: Solver) -> None:
         if not isinstance(chosen, Solver) or not problem.variables():
             return usual(problem, chosen, *rest, **named)
         if not (named.get("canon_backend") or os.environ.get("CVXPY_DEFAULT_CANON_BACKEND")):
-            named["canon_backend"] = "COO"
+            named["canon_backend"] = _backend(problem, chosen, named.get("gp", False))
         chain = usual(problem, chosen, *rest, **named)
         _adapt(chain, problem, chosen)
         return chain
 
     solving_chain._build_solving_chain = build  # type: ignore[assignment]
+
+
+def _backend(problem: Problem, solver: Solver, gp: bool) -> str:
+    """Choose COO, which alone stays linear in the number of blocks, unless the problem is small.
+
+    DIFFENGINE, new in 1.10, then takes half the time, but cannot tell what a Parameter reaches.
+    """
+    is_eligible = getattr(solving_chain, "_diffengine_eligible", None)
+    if is_eligible and not problem.parameters() and is_small(problem):
+        return "DIFFENGINE" if is_eligible(problem, gp, solver) else "COO"
+    return "COO"
 
 
 def _adapt(chain: Any, problem: Problem, solver: Solver) -> None:
@@ -189,6 +197,8 @@ class Compiled:
         if hasattr(program, "lb_tensor"):
             bounds = program.lb_tensor, program.ub_tensor
             self.tensors = Tensors(program.P, program.q, program.A, *bounds)
+        elif not program.parameters:
+            program.extractor = None  # it has done its work, and could not be pickled
 
     def theta(self) -> Vector:
         """Stack the Parameters' values into θ, which ends with a 1 for the constants."""

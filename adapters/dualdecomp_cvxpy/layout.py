@@ -5,11 +5,12 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
-from cvxpy import Constraint, Problem, Variable
+from cvxpy import Constraint, Variable
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from numpy.typing import NDArray
 
 from dualdecomp.runtime.lazy import lazy
+from dualdecomp_cvxpy.expressions import nodes_within
 from dualdecomp_cvxpy.host import NESTED_ATOMS, Compiled, Leaf, Source
 
 
@@ -43,7 +44,7 @@ class Layout:
         self._position = {
             new_constraints.get(c.id, c.id): k for k, c in enumerate(self.user_constraints)
         }
-        nodes = _nodes_within([source.objective, *source.constraints] if source else [])
+        nodes = nodes_within([source.objective, *source.constraints] if source else [])
         #: The names of the classes in the user's expressions.
         self.atoms = {kind.__name__ for kind in set(map(type, nodes))}
         self.is_complex = any(isinstance(node, Leaf) and node.is_complex() for node in nodes)
@@ -134,19 +135,6 @@ class Layout:
             if c.id in origin:
                 origin |= {key: origin[c.id] for key in added if key not in origin}
         return origin
-
-
-def _nodes_within(stack: list[Any]) -> list[Any]:
-    """Include what `indicator` and `partial_optimize` hold, which the problem does not list."""
-    seen = {}
-    while stack:
-        if id(node := stack.pop()) not in seen:
-            seen[id(node)] = node
-            is_problem = isinstance(node, Problem)
-            stack += (
-                [node.objective, *node.constraints] if is_problem else getattr(node, "args", ())
-            )
-    return list(seen.values())
 
 
 def _unpacked(variable: Variable, first: int, size: int) -> NDArray[np.int64]:

@@ -12,6 +12,7 @@ from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, Zero
 
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form
+from dualdecomp.form.checks import check_matrices
 from dualdecomp.form.sharing import share, together
 from dualdecomp.options import parse_options
 from dualdecomp.ranks import Ranks
@@ -130,6 +131,8 @@ class DualDecomp(host.Solver):
             options = parse_options(given)
             with using_threads(options.threads if ranks.size == 1 else 1):
                 form = program.form(data[_SNAPSHOT])
+            if program.compiled.tensors is None:  # a NaN coefficient has then spoilt b too
+                check_matrices(form, layout)
             form = share(form, ranks, shared_constraints(shared, form, layout), layout)
             maximised = self._source is not None and self._source.is_maximised
             result = solve_as_written(form, options, layout, memory, started, maximised=maximised)
