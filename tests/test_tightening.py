@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import dualdecomp
 from dualdecomp.certificate.certifier import Certifier
 from dualdecomp.certificate.cones import move_into_duals, stay_in_duals
+from dualdecomp.certificate.dependence import has_rank_at_most
 from dualdecomp.certificate.levelling import joint_change
 from dualdecomp.form import Cone, Point
 from dualdecomp.form.twins import find_twins
@@ -103,6 +104,18 @@ def lossless_store(hours=48):
     return (2 + np.sin(clock)) @ buy + 0.7 * size, rows
 
 
+def ring(unreferenced_angles, buses=30):
+    """Nothing limits the flow round a loop of two-way lines, or the mean of the angles."""
+    rng, output = np.random.default_rng(6), cp.Variable(buses, bounds=[0, 3])
+    incidence = np.eye(buses) - np.roll(np.eye(buses), 1, 1)
+    flow = cp.Variable(buses, nonneg=True) - cp.Variable(buses, nonneg=True)
+    rows = [output - incidence.T @ flow == rng.uniform(1, 2, buses)]
+    if unreferenced_angles:
+        drop = cp.multiply(rng.uniform(1, 9, buses), incidence @ cp.Variable(buses))
+        rows += [flow == drop, cp.abs(flow) <= 1]
+    return rng.uniform(1, 9, buses) @ output, rows
+
+
 def standard_form():
     rng, x = np.random.default_rng(4), cp.Variable(300, nonneg=True)
     A = rng.normal(size=(120, 300)) * (rng.random((120, 300)) < 0.1)
@@ -118,6 +131,8 @@ def standard_form():
         lambda: regression(cp.norm_inf),
         implicit_oscillator,
         lossless_store,
+        lambda: ring(False),
+        lambda: ring(True),
         standard_form,
     ],
 )
@@ -128,3 +143,16 @@ def test_models_without_boxes_get_a_tight_bound(build):
     problem.solve(solver=dualdecomp.DUALDECOMP)
     bound = problem.solver_stats.extra_stats.certificate.lower_bound
     assert -1e-8 <= (optimum - bound) / abs(optimum) <= 2e-6
+
+
+def test_a_low_rank_is_proved_only_where_it_is_exact():
+    rng = np.random.default_rng(5)
+    for _ in range(40):
+        rank = int(rng.integers(1, 6))
+        matrix = rng.integers(-99, 99, (9, rank)) @ rng.integers(-99, 99, (rank, 7)) / 8
+        matrix *= 2.0 ** rng.integers(-30, 30, 7) * 2.0 ** rng.integers(-30, 30, (9, 1))
+        assert has_rank_at_most(matrix, rank, inf) and not has_rank_at_most(matrix, rank - 1, inf)
+        matrix[2, 3] = np.nextafter(matrix[2, 3] or 1.0, inf)
+        assert not has_rank_at_most(matrix, rank, inf)
+    # The determinant is the product of the first two primes.
+    assert not has_rank_at_most(np.array([[2147483647.0, 1], [0, 2147483629]]), 1, inf)

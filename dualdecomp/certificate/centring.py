@@ -9,7 +9,8 @@ import numpy as np
 from dualdecomp.certificate.evaluation import LARGE, Evaluation
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Form
-from dualdecomp.runtime.arrays import Mask, Vector, dot
+from dualdecomp.linalg.sparse import submatrix
+from dualdecomp.runtime.arrays import Index, Mask, Vector, dot
 
 
 def centred(form: Form, centre: Vector) -> Form:
@@ -37,11 +38,14 @@ def met_at(form: Form, x: Vector, rows: Mask) -> Form:
     )
 
 
-def sizes_without_offsets(view: View, at: Evaluation) -> Vector:
-    """Return each row's size, as far as its limit, measured from the origin, bears it out."""
-    form = view.form
-    at_origin = form.G @ view.origin
-    at_origin[form.shared] = form.ranks.sum_shared(at_origin[form.shared])
-    limit = np.minimum(np.abs(view.limits), np.abs(view.limits - at_origin)).min(axis=0)
-    sizes: Vector = np.minimum(at.rows.size, np.maximum(10 * limit, LARGE))
+def sizes_without_offsets(view: View, at: Evaluation, rows: Index) -> Vector:
+    """Return the size of some rows, as far as their limits, measured from the origin, agree."""
+    form, limits = view.form, np.array([side[rows] for side in view.limits])
+    at_origin = np.zeros(form.rows)
+    at_origin[rows] = submatrix(form.G, rows) @ view.origin
+    if form.ranks.size > 1:
+        parts = submatrix(form.G, form.shared) @ view.origin
+        at_origin[form.shared] = form.ranks.sum_shared(parts)
+    limit = np.minimum(np.abs(limits), np.abs(limits - at_origin[rows])).min(axis=0)
+    sizes: Vector = np.minimum(at.rows.size[rows], np.maximum(10 * limit, LARGE))
     return sizes

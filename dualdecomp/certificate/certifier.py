@@ -66,6 +66,7 @@ class Certifier:
             if form.ranks.any(not rows.all()):
                 self._blenders.append(Blender(self.view, solve))
         self._bound = -np.inf
+        self._latest: tuple[Point, Evaluation] | None = None
         #: The box holds every feasible point whose objective is at most the ceiling.
         self._box, self._ceiling = self.view.box, np.inf
         # Without an objective, multipliers of zero are exact at every point.
@@ -104,13 +105,21 @@ class Certifier:
             assumptions=(_NEARLY_CONVEX,) if self.view.matrices.is_nearly_convex else (),
         )
         y = self._rotation.back(dual.point.y) if self._rotation else dual.point.y
-        return Assessment(Point(at.point.x, y, dual.point.z), at.objective, certificate, error)
+        found = Assessment(Point(at.point.x, y, dual.point.z), at.objective, certificate, error)
+        self._latest = (found.point, at) if dual is at else None
+        return found
+
+    def evaluation(self, found: Assessment) -> Evaluation:
+        """Return the sums at a point that `assess` gave."""
+        if self._latest is None or self._latest[0] is not found.point:
+            self._latest = found.point, self._evaluate(found.point)[0]
+        return self._latest[1]
 
     def tightened(self, found: Assessment) -> Assessment:
         """Spend a few factorisations on the bound of a final answer, if it is weak."""
         if found.certificate.gap <= self.tol * abs(found.objective):
             return found
-        view, at, before = self.view, self._evaluate(found.point)[0], self._bound
+        view, at, before = self.view, self.evaluation(found), self._bound
         if found.error <= self.tol and view.form.ranks.size == 1:
             stake, estimate = self._termination.stake(at), self._termination.estimated_gap(at, at)
             if self._bound < (enough := at.objective - max(self.tol * stake, _WEAK * estimate)):

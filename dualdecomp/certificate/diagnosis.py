@@ -26,7 +26,7 @@ from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
-from dualdecomp.runtime.arrays import HUGE, Mask, Vector, canonical, where
+from dualdecomp.runtime.arrays import HUGE, Mask, Vector, canonical, everything, where
 
 _FEASIBLE = 1e-7  # the relative violation allowed at the start of a ray
 
@@ -138,7 +138,7 @@ def _is_nearly_feasible(view: View, x: Vector, width: Vector) -> bool:
     """Far out along a ray any violation looks small, so the data's sizes cap the point's."""
     form = view.form
     at = evaluate(view, admissible(view, Point(x, np.zeros(form.rows), np.zeros(form.columns))))
-    size = np.minimum(sizes_without_offsets(view, at), 100 * width)
+    size = np.minimum(sizes_without_offsets(view, at, everything(form.rows)), 100 * width)
     at = at._replace(rows=at.rows._replace(size=size))
     near = form.ranks.all(bool((at.rows.excess <= 1e3 * _FEASIBLE * width).all()))
     return near and Termination(view, _FEASIBLE).error(at, at, -np.inf) <= _FEASIBLE

@@ -11,9 +11,11 @@ import numpy as np
 
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.cones import stay_in_duals
+from dualdecomp.certificate.dependence import dependent_columns
 from dualdecomp.certificate.evaluation import Evaluation
 from dualdecomp.certificate.levelling import joint_change
 from dualdecomp.certificate.view import View
+from dualdecomp.linalg.sparse import row_lengths
 from dualdecomp.runtime.arrays import EPSILON, Csr, Index, Mask, Vector, dot, where
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.serial_blas import serial_blas
@@ -98,11 +100,31 @@ class _Moves:
         """Come before the pivots, whose rows hold none of these columns. Tell if there is play."""
         view, doubt = self._view, np.abs(self._gradient) + self._rounding
         self.change, levelled = joint_change(view.form.G, scale, columns, doubt, most_work)
+        if levelled.size < np.count_nonzero(columns):
+            levelled = self._with_dependents(columns, levelled, scale, doubt, most_work)
         self._rounding += 2 * (self.change @ view.matrices.magnitudes)
         self._rounding *= 1 + 2 * EPSILON
         self._gradient[levelled] = self._rounding[levelled] = 0.0
         self._cost = dot(self.change, np.where(self.change > 0, self._distance, 0.0))
         return bool((self.change <= self.play).all())
+
+    def _with_dependents(
+        self, columns: Mask, levelled: Index, scale: Vector, doubt: Vector, most_work: float
+    ) -> Index:
+        """Level what is left without the columns that depend on it, and so those as well."""
+        form, left = self._view.form, columns & (row_lengths(self._view.form.H) == 0)
+        left[levelled] = False
+        is_priced = (self._at.point.y != 0) & ~self._view.matrices.is_bound
+        rows = where(is_priced | (self.play > 0))
+        if not (dependent := dependent_columns(form, rows, where(left), scale, most_work)).size:
+            return levelled
+        left[dependent] = False
+        change, spanning = joint_change(form.G, scale, left, doubt, most_work)
+        is_apart = not (change @ self._view.matrices.magnitudes)[levelled].any()
+        if spanning.size < np.count_nonzero(left) or not is_apart:
+            return levelled
+        self.change += change
+        return np.concatenate([levelled, spanning, dependent])
 
     def level_pivots(self, pivots: Index) -> None:
         given = self.play, self._distance, self._gradient, self._rounding, self.change

@@ -50,8 +50,8 @@ Diagnose = Callable[[Point, bool], Diagnosis | None]
 class Finisher(Protocol):
     """The costly ways to a better answer, for when the methods have done what they can."""
 
-    def is_coarse(self, found: Assessment) -> bool:
-        """Tell whether a point that has passed the test is worth another attempt."""
+    def coarseness(self, found: Assessment) -> float:
+        """Return more than 1 if a point that has passed the test is worth another attempt."""
 
     def hides_offset(self, found: Assessment) -> bool:
         """Tell whether a violation is small only beside terms that cancel."""
@@ -105,10 +105,11 @@ class Driver:
                 break
             if status:
                 return status
-        if not self._is_settled() and (status := self._explain(thorough=True)):
+        if self._is_settled():
+            return Status.OPTIMAL
+        if status := self._explain(thorough=True):
             return status
-        if not self._is_settled():
-            self._try_again()
+        self._try_again()
         best, finisher = self.best, self.finisher
         passes = best and best.error <= self._options.tol
         if best and passes and not (finisher and finisher.hides_offset(best)):
@@ -169,8 +170,8 @@ class Driver:
         if not self.finisher or excess <= 1:
             return
         steps = _FEW_STEPS if stage.depth <= _CHEAP_STEPS else 0
-        if not self._is_settled():
-            steps = max(_FEW_STEPS, spent.total())
+        if (coarseness := self.finisher.coarseness(self.best)) > 1:
+            steps, excess = max(_FEW_STEPS, spent.total()), excess if steps else coarseness
         start, target = spent.total(), max(0.1 * method.error / excess, _FINEST_TARGET)
         while spent.total() < start + steps and method.error > target and not method.stalled:
             if self._limit(stage.seconds_needed):
@@ -183,7 +184,7 @@ class Driver:
         best = self.best
         if best is None or not best.error <= self._options.tol:
             return False
-        return not (self.finisher and self.finisher.is_coarse(best))
+        return not (self.finisher and self.finisher.coarseness(best) > 1)
 
     def _try_again(self) -> None:
         def best() -> Assessment:
