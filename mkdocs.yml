@@ -19,6 +19,7 @@ nav:
       - benchmarks.md
       - architecture.md
       - newton.md
+      - proofs.md
 plugins:
   - search
   - mkdocstrings:

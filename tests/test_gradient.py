@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dualdecomp import DUALDECOMP
+from dualdecomp.blocks import banded
 from dualdecomp.blocks.banded import Banded
 from dualdecomp.blocks.coordinates import CoordinateDescent
 from dualdecomp.blocks.knapsack import Knapsack
@@ -372,3 +373,27 @@ def test_a_peak_far_above_every_box_is_found_by_prices():
     truth = problem.solve(solver=cp.CLARABEL)
     assert problem.solve(solver=DUALDECOMP) == pytest.approx(truth, rel=1e-6)
     assert list(problem.solver_stats.extra_stats.iterations) == ["lbfgs"]
+
+
+def test_a_chain_whose_numbers_are_lost_reports_a_residual():
+    form = blocks_form(np.random.default_rng(0), [(60, 1)] * 2)
+    form = form.changed(q=np.where(np.arange(form.columns) == 3, np.nan, form.q))
+    layout = laid_out(form, np.repeat(np.arange(2, dtype=np.int32), 63))
+    assert solvers(layout) == {Banded}
+    dual = BlockDual(form, layout, form.origin())
+    dual.set_hessian(layout.diagonal)
+    assert dual.evaluate(np.zeros(0), 0.01).local_residual >= 1
+
+
+def test_the_newton_step_of_a_chain_stays_finite_where_its_hessian_is_singular():
+    rng, height = np.random.default_rng(0), 144
+    for _ in range(10):
+        A = sum(np.eye(height, k=-k) * rng.normal(size=height) for k in range(5))
+        hessian = (A * (rng.random(height) < 0.8)) @ A.T
+        space = banded.Workspace.for_blocks(height, height, 4, 0)
+        banded._lay_out_band(height, space)
+        rows, columns = np.nonzero(np.tril(hessian))
+        space.band[space.row_start[rows] + columns] = hessian[rows, columns]
+        space.moving[:], space.residual[:] = True, rng.normal(size=height)
+        banded._newton_step(banded.Block(0, height, 0, height), (A * A).sum(axis=1), space)
+        assert 0 < space.step @ space.residual < 1e20
