@@ -310,3 +310,14 @@ def test_rounding_noise_along_a_flat_direction_is_no_descent(norm, outer):
     far = np.full(form.columns, -1e-13)
     far[layout.columns_of(x)[0]] = 1e6
     assert run(form, far) is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_ray_is_found_where_the_steepest_one_grazes_a_cone(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(5)
+    misfit = cp.norm(rng.normal(size=(3, 5)) @ x - rng.normal(size=3))
+    form, _ = read_problem(cp.Problem(cp.Minimize(rng.normal(size=5) @ x + 1e-3 * misfit)))
+    result = solve_form(form, Options())
+    assert result.status is Status.UNBOUNDED and form.q @ result.ray < 0
+    head, *tail = -form.G @ result.ray
+    assert np.linalg.norm(tail) <= head * (1 + 1e-12)

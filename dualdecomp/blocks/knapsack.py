@@ -69,7 +69,8 @@ def _solve(
             if abs(residual) <= noise or high - low <= 1e-15 * abs(y):
                 break
             if attempt == 99:
-                worst = max(worst, abs(residual) / (size + abs(residual)))
+                relative = abs(residual) / (size + abs(residual))
+                worst = max(worst, relative if relative <= 1 else 1.0)  # a NaN is not small
                 break
             if residual > 0:
                 low, low_residual = y, residual

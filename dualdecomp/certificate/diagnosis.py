@@ -19,14 +19,14 @@ from dualdecomp.certificate.farkas import (
 from dualdecomp.certificate.feasibility import constraining_rows
 from dualdecomp.certificate.narrowing import narrowed
 from dualdecomp.certificate.polish import tolerance
-from dualdecomp.certificate.ray import ROUNDING, check_ray, ray_problem
+from dualdecomp.certificate.ray import ROUNDING, check_ray, ray_problem, with_narrower_cones
 from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
 from dualdecomp.result import Result, Status
-from dualdecomp.runtime.arrays import HUGE, Mask, Vector, canonical, everything, where
+from dualdecomp.runtime.arrays import HUGE, Mask, Vector, canonical, dot, everything, where
 
 _FEASIBLE = 1e-7  # the relative violation allowed at the start of a ray
 
@@ -163,5 +163,8 @@ def _find_ray(
     problem = ray_problem(view, scale)
     ray = check_ray(problem, x - view.origin, scale)
     if ray is None and solve is not None:
-        ray = check_ray(problem, solve(problem).x, scale)
+        ray = check_ray(problem, steepest := solve(problem).x, scale)
+        descends = form.ranks.sum(dot(form.q, steepest)) < 0
+        if ray is None and form.ranks.any(form.cones.rows > 0) and descends:
+            ray = check_ray(problem, solve(with_narrower_cones(problem)).x, scale)
     return ray

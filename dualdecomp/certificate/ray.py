@@ -38,6 +38,15 @@ def ray_problem(view: View, scale: Vector) -> Form:
     )
 
 
+def with_narrower_cones(problem: Form) -> Form:
+    """The steepest ray lies on a cone's boundary, where a solve misses it. These keep it inside."""
+    cones, size = problem.cones, np.diff(problem.cones.start)
+    place = np.arange(cones.rows) - cones.start[:-1].repeat(size)
+    narrowing = np.where(cones.kind == Cone.EXPONENTIAL, -NEARLY, NEARLY).repeat(size)
+    scale = np.r_[np.ones(problem.linear_rows), 1 + narrowing * (place >= 2)]
+    return problem.changed(G=canonical(sp.diags_array(scale) @ problem.G))
+
+
 def check_ray(problem: Form, d: Vector, scale: Vector) -> Vector | None:
     """Return a checked ray of the `ray_problem` from as few entries of `d` as will do, or None."""
     ranks, view = problem.ranks, View.of(problem, Matrices(problem, np.zeros(d.size)))
