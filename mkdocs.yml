@@ -5,6 +5,10 @@ nav:
   - Interfaces:
       - cvxpy.md
       - pyomo.md
+      - pyomo-nonlinear.md
+      - linopy.md
+      - libraries.md
+      - files.md
       - arrays.md
       - mpc.md
       - mpi.md

@@ -95,6 +95,7 @@ REFUSED = {
     "quadratic constraints": LP.replace("4 tables", "[ tables^2 ]"),
     "duplicate nonzero": MPS.replace("chairs hours", "chairs wood"),
     '"ours" in COLUMNS': MPS.replace("chairs hours", "chairs ours"),
+    "OBJNAME makes risk": MPS.replace("ROWS", "OBJNAME\n risk\nROWS").replace("G hours", "N risk"),
     "No finite value of chairs": MPS.replace("ENDATA", "BOUNDS\n UP b chairs -1\nENDATA"),
 }
 
@@ -164,6 +165,11 @@ def test_names_stay_text(capsys):
     assert name in answer(MPS.replace("wood", name), "--explain", "--verbose")["duals"]
     printed = capsys.readouterr().out
     assert "\\x1b[2J" in printed and "\x1b" not in printed and printed.count("upper bound") == 1
+
+
+def test_compile_runs_each_kind_of_model(capsys):
+    assert main(["compile"]) == 0
+    assert "cones and terms" in capsys.readouterr().out
 
 
 def test_the_module_explains_and_plots():

@@ -13,7 +13,7 @@ from dualdecomp.errors import ModelError
 
 MOST_BYTES = 4 << 30  # unpacked; that is some 100 million coefficients
 #: Real models pack at most about 50 to 1. One that packs tighter than this has a lower limit.
-TIGHT_RATIO, MOST_TIGHT_BYTES = 200, 1 << 30
+TIGHT_RATIO, MOST_TIGHT_BYTES = 200, 256 << 20
 _CHUNK = 1 << 22
 _FORMATS = {".lp": "lp", ".mps": "mps", ".qps": "mps"}
 #: Word processors' spaces and minus, stray byte order marks, DOS's end mark, and Latin-1 letters.
@@ -54,8 +54,18 @@ def plain_copy(source: Path, folder: Path) -> PlainCopy:
         raise ModelError(
             f"It has no closing {_LAST_WORD[kind]}: it is cut short, or is no {kind.upper()} file."
         )
+    if kind == "mps":
+        _check_objective(head)
     by_comment = kind == "mps" and head.startswith("*SENSE:Max") and not has_sense
     return PlainCopy(target.rename(target.with_suffix(f".{kind}")), by_comment)
+
+
+def _check_objective(head: str) -> None:
+    """The parser takes the first N row for the objective, whichever row OBJNAME names."""
+    if named := re.search(r"^OBJNAME\s+(\S+)", head, re.MULTILINE):
+        first = re.search(r"^[ \t]*N[ \t]+(\S+)", head, re.MULTILINE)
+        if first is None or first[1] != named[1]:
+            raise ModelError(f"OBJNAME makes {named[1]} the objective. Put that row first in ROWS.")
 
 
 def _format(source: Path, head: str) -> str:
@@ -71,17 +81,16 @@ def _texts(source: Path) -> Iterator[str]:
     """Yield the text in pieces that end with a line."""
     try:
         with source.open("rb") as file:
-            size, stream = source.stat().st_size, _unpacked(file)
-            limit = min(MOST_BYTES, max(MOST_TIGHT_BYTES, TIGHT_RATIO * size))
-            _check_size(size, limit)
+            stream = _unpacked(file)
+            _check_size(source.stat().st_size)
             if stream is not file and file.seekable():  # count first, so that nothing is written
                 while stream.read(_CHUNK):
-                    _check_size(stream.tell(), limit)
+                    _check_size(stream.tell(), packed=file.tell())
                 stream.seek(0)
             encoding, total = json.detect_encoding(stream.peek(4)[:4]), 0
             with io.TextIOWrapper(stream, encoding, "surrogateescape") as lines:
                 while text := lines.read(_CHUNK) + lines.readline(_CHUNK):
-                    _check_size(total := total + len(text), limit)
+                    _check_size(total := total + len(text))
                     yield text.translate(_PLAIN)
     except EOFError:
         raise ModelError("Its gzip data is cut short. Copy or download it again.") from None
@@ -95,9 +104,9 @@ def _unpacked(file: io.BufferedReader) -> Any:
     return gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
 
 
-def _check_size(size: int, limit: int) -> None:
-    if size > limit:
+def _check_size(size: int, packed: int = MOST_BYTES) -> None:
+    if size > min(MOST_BYTES, max(MOST_TIGHT_BYTES, TIGHT_RATIO * packed)):
         raise ModelError(
             f"It is too large: the limit is {MOST_BYTES >> 30} GiB unpacked, or "
-            f"{MOST_TIGHT_BYTES >> 30} GiB if it is packed more than {TIGHT_RATIO} to 1."
+            f"{MOST_TIGHT_BYTES >> 20} MiB if it is packed more than {TIGHT_RATIO} to 1."
         )

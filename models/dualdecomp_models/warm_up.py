@@ -20,7 +20,7 @@ _READY = {"ev_charging": 1500, "bandwidth": 3000, "dispatch": 150, "buildings": 
 
 def warm_up(report: Callable[[str], None]) -> None:
     """Run every kind, and `report` a line for each. What is in the cache is only loaded."""
-    for kind, run in {
+    kinds: dict[str, Callable[[], None]] = {
         "linear programs": partial(_solve_all, _linear),
         "quadratic programs": partial(_solve_all, _quadratic),
         "cones and terms": partial(_solve_all, _conic),
@@ -28,7 +28,8 @@ def warm_up(report: Callable[[str], None]) -> None:
         "ready models": _ready_models,
         "the paper's methods": _paper,
         "controllers": _controllers,
-    }.items():
+    }
+    for kind, run in kinds.items():
         started = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
             run()
@@ -43,6 +44,8 @@ def _solve_all(problems: Callable[[np.random.Generator], Iterator[tuple[Any, Any
 def _linear(rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     x, A = cp.Variable(60), rng.normal(size=(90, 60))
     yield cp.norm1(A @ x - 1), [x[0] == 1, x[1] == x[2], x[3] + x[4] <= 1, x[3] + x[4] >= -1]
+    angle = cp.Variable(6)  # only its differences count, so no bound holds it
+    yield cp.norm1(cp.diff(angle) - 1) + cp.abs(angle[5] - angle[0]), [angle[2] - angle[4] >= 1]
     share = cp.Variable((3000, 10), nonneg=True)
     value = cp.sum(cp.multiply(rng.random(share.shape), share))
     yield -value, [cp.sum(share, axis=1) <= 1, cp.sum(share, axis=0) <= 200]
@@ -64,9 +67,9 @@ def _quadratic(rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     near = cp.sum_squares(parts - rng.random(parts.shape))
     yield near + cp.sum(cp.abs(parts - 0.5)), [cp.sum(parts, axis=0) <= 90]
     yield near + cp.sum(cp.huber(parts, 0.3)), [cp.sum(parts, axis=0) <= 90]
-    accounts, A = [cp.Variable(160, bounds=[0, 1]) for _ in range(12)], rng.normal(size=(320, 160))
-    risk = sum(cp.quad_form(w, A.T @ A, True) - 99 * rng.random(160) @ w for w in accounts)
-    yield risk, [sum(accounts) <= 1, *(cp.sum(w) == 1 for w in accounts)]
+    accounts, A = [cp.Variable(80, bounds=[0, 1]) for _ in range(30)], rng.normal(size=(160, 80))
+    risk = sum(cp.quad_form(w, A.T @ A, True) - 99 * rng.random(80) @ w for w in accounts)
+    yield risk, [sum(accounts) <= 0.5, *(cp.sum(w) == 1 for w in accounts)]
     total, twice = cp.Variable(8), cp.Variable(8)
     yield near + cp.sum(twice), [total == cp.sum(parts, axis=0), twice == 2 * total + parts[0]]
     x, links = cp.Variable(20_000, bounds=[-1, 1]), _sparse(rng, 8000, 20_000)
