@@ -320,4 +320,4 @@ def test_a_ray_is_found_where_the_steepest_one_grazes_a_cone(seed):
     result = solve_form(form, Options())
     assert result.status is Status.UNBOUNDED and form.q @ result.ray < 0
     head, *tail = -form.G @ result.ray
-    assert np.linalg.norm(tail) <= head * (1 + 1e-12)
+    assert np.linalg.norm(tail) <= head + 1e-13 * (abs(form.G) @ np.abs(result.ray)).max()
