@@ -47,16 +47,19 @@ class Structure:
     """How the problem splits, in terms of its own columns and rows."""
 
     blocks: int  #: how many there are
-    column_block: Index  #: the block of each column; -1 if presolve took it
+    column_block: Index  #: the block of each column; -1 if it is linking, or presolve took it
     row_block: Index  #: the block of each local row; -1 for a coupling row, -2 if presolve took it
     coupling_rows: Index
     presolve: Mapping[str, int]  #: how often each reduction was applied
     #: The rows that a dual method relaxes: the coupling rows, and any that no block solver keeps.
     #: It is empty where the interior-point method opens the solve.
     dualised_rows: Index = field(default_factory=lambda: np.zeros(0, np.int32))
+    #: The columns that several blocks share, and that belong to none.
+    linking_variables: Index = field(default_factory=lambda: np.zeros(0, np.int32))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"dualised_rows": np.zeros(0, np.int32)} | state)  # format 1 has none
+        added = dict.fromkeys(("dualised_rows", "linking_variables"), np.zeros(0, np.int32))
+        vars(self).update(added | state)  # format 1 has neither
 
 
 class Iterate(NamedTuple):
@@ -98,6 +101,7 @@ class Result:
     maximised: bool = False
     #: Where no bound is proved, how far from the optimum the residuals put `x`. It is no proof.
     estimated_gap: float | None = None
+    given_up: tuple[str, ...] = ()  #: a sentence on each method that another one took over from
     _to_bound: str = ""  # the user's names for `certificate.unbounded_columns`
 
     @property
@@ -170,6 +174,8 @@ def describe_structure(structure: Structure) -> str:
     local = counted(int((structure.row_block >= 0).sum()), "local row")
     coupling = counted(structure.coupling_rows.size, "coupling row")
     lines = [f"structure    {blocks}, {local}, {coupling}"]
+    if structure.linking_variables.size:
+        lines[0] += f", {counted(structure.linking_variables.size, 'linking variable')}"
     if structure.presolve:
         steps = ", ".join(f"{name}: {count:,}" for name, count in structure.presolve.items())
         lines.append(f"presolve     {steps}")

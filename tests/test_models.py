@@ -10,9 +10,11 @@ from dualdecomp_models import (
     MODELS,
     bandwidth,
     buildings,
+    crop_plan,
     dispatch,
     ev_charging,
     power_grid,
+    reservoirs,
     traffic_ring,
 )
 from dualdecomp_models.__main__ import main
@@ -37,7 +39,7 @@ def test_a_bad_command_gets_a_message(arguments, capsys):
     assert "error:" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("module", [ev_charging, bandwidth])
+@pytest.mark.parametrize("module", [ev_charging, bandwidth, reservoirs, crop_plan])
 def test_cvxpy_models_agree_with_clarabel(module):
     problem = module.build(60)
     assert module.solve(problem).status is Status.OPTIMAL

@@ -323,8 +323,8 @@ def test_rough_prices_also_finish_a_model_that_is_linear_in_part(monkeypatch):
     demand = top.sum() * (0.55 + 0.25 * np.sin(np.arange(hours) / 2))
     output, reserve = cp.Variable((units, hours)), cp.Variable((units, hours), nonneg=True)
     cost = cp.multiply(slope, output + cp.square(output) / (3 * top)) + cp.multiply(fee, reserve)
-    own = [output >= 0, output + reserve <= top, reserve <= ramp]
-    own += [cp.diff(output, axis=1) <= ramp, cp.diff(output, axis=1) >= -ramp]
+    own = [output >= 0, output <= top, reserve <= ramp]
+    own += [cp.sum(output + reserve, axis=1) <= 0.8 * hours * top[:, 0]]
     shared = [cp.sum(output, axis=0) == demand, cp.sum(reserve, axis=0) >= demand / 10]
     problem = cp.Problem(cp.Minimize(cp.sum(cost)), own + shared)
     found = problem.solve(solver=DUALDECOMP)

@@ -38,6 +38,8 @@ class Explanation:
         """Draw the constraint matrix in block order, and return the Matplotlib figure."""
         column_block, row_block = self.structure.column_block, self.structure.row_block
         columns = np.argsort(column_block, kind="stable")[np.count_nonzero(column_block < 0) :]
+        linking = self.structure.linking_variables
+        columns = np.concatenate([columns, linking])
         local = np.argsort(row_block, kind="stable")[np.count_nonzero(row_block < 0) :]
         figure = require("matplotlib.figure", "plot").Figure((7, 6), layout="constrained")
         panels = figure.subplots(2, sharex=True, height_ratios=(3, 1))
@@ -48,6 +50,9 @@ class Explanation:
             shown = np.random.default_rng(0).permutation(entries.nnz)[:_MOST_DOTS]
             size = float(np.clip(300 / max(columns.size, 1), 0.7, 8))
             panel.plot(entries.col[shown], entries.row[shown], "s", ms=size, mew=0, color=colour)
+            shown = shown[entries.col[shown] >= columns.size - linking.size]
+            if shown.size:
+                panel.plot(entries.col[shown], entries.row[shown], "s", ms=size, mew=0, color="C3")
             panel.set(ylabel=title, ylim=(max(rows.size, 1) - 0.5, -0.5))
-        panels[1].set_xlabel("variables, block by block")
+        panels[1].set_xlabel("variables, block by block" + ", then linking" * bool(linking.size))
         return figure

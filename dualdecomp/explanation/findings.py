@@ -37,7 +37,10 @@ def _span(sizes: Index, noun: str) -> str:
 
 
 def _blocks(reading: Reading, plan: Plan) -> Iterator[str]:
-    structure, sizes = plan.structure, np.bincount(plan.split.column_block).astype(np.int32)
+    structure, sizes = (
+        plan.structure,
+        np.bincount(plan.used.split.column_block + 1)[1:].astype(np.int32),
+    )
     if not sizes.size:
         yield "None: presolve settles every variable."
         return
@@ -58,21 +61,26 @@ def _row_names(reading: Reading, origin: Index) -> np.ndarray:
 
 
 def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
-    G, block = plan.presolved.form.G, plan.split.column_block
-    rows = where(plan.split.row_block == LINKING)
+    if (linking := plan.structure.linking_variables).size:
+        shared = families(reading.variables, linking)
+        yield f"{shared}: {counted(linking.size, 'linking variable')}, shared by the blocks."
+    G, block = plan.used.presolved.form.G, plan.used.split.column_block
+    rows = where(plan.used.split.row_block == LINKING)
     touched = submatrix(G, rows).astype(bool)
-    touched.indices = block[touched.indices]
+    touched.indices = block[touched.indices].clip(0)
+    touched.data = block[submatrix(G, rows).indices] != LINKING
     touched.has_canonical_format = touched.has_sorted_indices = False
     touched.sum_duplicates()
+    touched.eliminate_zeros()
     reach = np.diff(touched.indptr)
-    names = _row_names(reading, plan.origins.rows[rows])
+    names = _row_names(reading, plan.used.origins.rows[rows])
     common = Counter(names).most_common()
     for name, count in common[:_SHOWN]:
         blocks = _span(reach[names == name], "block")
         yield f"{name}: {counted(count, 'coupling row')}, {'each ' * (count > 1)}over {blocks}."
     if len(common) > _SHOWN:
         yield f"And {counted(len(common) - _SHOWN, 'more constraint')}."
-    if len(common) == 1:
+    if len(common) == 1 and not linking.size:
         yield f"Only {common[0][0]} ties the blocks together."
 
 
@@ -84,13 +92,13 @@ def _decomposes(split: Decomposition) -> bool:
 
 def _has_small_blocks(split: Decomposition) -> bool:
     block = split.column_block
-    return bool(split.blocks > 1 and np.bincount(block).max() <= 0.6 * block.size)
+    return bool(split.blocks > 1 and np.bincount(block + 1).max() <= 0.6 * block.size)
 
 
 def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
     """Say so if the split is poor, and name the one cause if there is one."""
-    form, origins = plan.presolved.form, plan.origins
-    if form.columns < 2 or _decomposes(plan.split):
+    form, origins = plan.used.presolved.form, plan.used.origins
+    if form.columns < 2 or _decomposes(plan.used.split):
         return
     component = cost_components(form)
     tied = where(component == np.bincount(component).argmax())
@@ -100,7 +108,7 @@ def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
             f"The objective's quadratic term in {names} ties {tied.size:,} variables together. "
             "If it is a diagonal plus a few factors, write those as sum_squares(factors @ x)."
         )
-    elif culprit := _culprit(_row_names(reading, origins.rows), form, plan.split):
+    elif culprit := _culprit(_row_names(reading, origins.rows), form, plan.used.split):
         yield f"{culprit} ties everything together: without it the model would fall apart."
     yield "This model has little to decompose, so a general solver may be as fast."
 
@@ -145,7 +153,7 @@ def _method(plan: Plan) -> str:
     if plan.opens_preconditioned:
         method, rows, inner = "Preconditioned L-BFGS steps", form.rows, "exact solves"
     may_follow = plan.may_precondition and not plan.opens_preconditioned
-    linking = int(np.count_nonzero(plan.split.row_block == LINKING))
+    linking = int(np.count_nonzero(plan.used.split.row_block == LINKING))
     parts = f" ({linking:,} for coupling rows and {rows - linking:,} for rows inside the blocks)"
     return (
         f"{method} on {counted(rows, 'price')}{parts * (rows > linking)}"

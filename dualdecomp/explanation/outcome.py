@@ -21,6 +21,7 @@ def outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
     form, labels = plan.form, reading.labels
     if (result.x.size, result.multipliers.size) != (form.columns, form.rows):
         return
+    yield from result.given_up
     if result.status is Status.INFEASIBLE:
         # The model may have changed since, so the proof is checked again.
         point = Point(result.x, result.multipliers, result.bound_multipliers)

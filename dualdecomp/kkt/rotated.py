@@ -1,24 +1,21 @@
 """Second-order cones that stand for ‖w‖² ≤ 2uv, in those coordinates.
 
 Hosts write such a cone with the rows u + v and u - v. If u is 1e8 times v, as in a sum of squares
-below 1e8, the cone's shape is then lost to cancellation. Here u and v have a row each, and every
-calculation first balances them by (u, v) -> (k u, v / k), which maps the cone onto itself.
+below 1e8, the cone's shape is then lost to cancellation. Here u and v have a row each.
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from dualdecomp.form import Cone, Form
-from dualdecomp.kkt.second_order import SecondOrderCones
-from dualdecomp.runtime.arrays import Index, Vector, canonical, where
-
-_ROOT_HALF = 0.5**0.5
+from dualdecomp.runtime.arrays import Vector, canonical, where
 
 
 class Rotation:
     """Replaces a cone's first two rows by their sum and difference, where that adds no entries."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, near: Vector | None = None) -> None:
+        """At a point `near` the optimum, u and v are also scaled to be equal."""
         size, head = np.diff(form.cones.start), form.linear_rows + form.cones.start[:-1]
         #: For each cone, whether it is rotated.
         self.chosen = (form.cones.kind == Cone.SECOND_ORDER) & (size > 2)
@@ -34,6 +31,13 @@ class Rotation:
             diagonal[head], diagonal[head + 1] = 1.0, -1.0
             places = np.r_[rows, head, head + 1], np.r_[rows, head + 1, head]
             self._matrix = csr_array((np.r_[diagonal, np.ones(2 * head.size)], places))
+            self._square = np.asarray((self._matrix @ self._matrix).diagonal())
+            self._balance = np.ones(form.rows)
+            if near is not None:
+                value = abs(self._matrix @ form.row_upper - (self._matrix @ form.G) @ near) + 1e-150
+                k = np.sqrt(value[head + 1] / value[head]).clip(1e-15, 1e15)
+                self._balance[head], self._balance[head + 1] = k, 1 / k
+            self._matrix = csr_array(diags_array(self._balance) @ self._matrix)
             self._G = canonical(self._matrix @ form.G)
 
     def apply(self, form: Form) -> Form:
@@ -42,64 +46,10 @@ class Rotation:
         return form.changed(G=self._G, row_upper=self._matrix @ form.row_upper)
 
     def postsolve(self, y: Vector) -> Vector:
-        return y if self._matrix is None else np.asarray(self._matrix @ y)
+        return y if self._matrix is None else np.asarray(y @ self._matrix)
 
-
-class RotatedCones:
-    """A `Family`, which hands its balanced vectors to ordinary second-order cones."""
-
-    def __init__(self, size: Index) -> None:
-        self._plain = SecondOrderCones(size)
-        self._u = size.cumsum() - size
-        self._v = self._u + 1
-        self.degree, self.extra_signs = self._plain.degree, self._plain.extra_signs
-        self.centre = self._from_plain(self._plain.centre, np.ones(size.size))
-
-    def pattern(self, nodes: Index, first_extra: int) -> tuple[Index, Index]:
-        return self._plain.pattern(nodes, first_extra)
-
-    def rescale(self, s: Vector, z: Vector) -> None:
-        self._k = k = self._balance(s, z)
-        self._plain.rescale(self._to_plain(s, k), self._to_plain(z, 1 / k))
-
-    def entries(self) -> Vector:
-        diagonal, *vectors = self._plain.entries().reshape(5, -1)
-        diagonal[self._u] /= self._k**2
-        diagonal[self._v] *= self._k**2
-        return np.concatenate([diagonal, *(self._from_plain(v, self._k) for v in vectors)])
-
-    def times(self, dz: Vector) -> Vector:
-        return self._from_plain(self._plain.times(self._to_plain(dz, 1 / self._k)), self._k)
-
-    def offset(self, target: float, ds: Vector, dz: Vector) -> Vector:
-        steps = self._to_plain(ds, self._k), self._to_plain(dz, 1 / self._k)
-        return self._from_plain(self._plain.offset(target, *steps), self._k)
-
-    def reach(self, v: Vector, dv: Vector, dual: bool) -> float:
-        k = np.sqrt(v[self._v] / v[self._u])
-        return self._plain.reach(self._to_plain(v, k), self._to_plain(dv, k), dual)
-
-    def least_product(self, s: Vector, z: Vector) -> float:
-        k = self._balance(s, z)
-        return self._plain.least_product(self._to_plain(s, k), self._to_plain(z, 1 / k))
-
-    def _balance(self, s: Vector, z: Vector) -> Vector:
-        return np.asarray((s[self._v] / s[self._u] * z[self._u] / z[self._v]) ** 0.25)
-
-    def _to_plain(self, vector: Vector, k: Vector) -> Vector:
-        plain, u, v = (
-            vector.copy(),
-            _ROOT_HALF * vector[self._u] * k,
-            _ROOT_HALF * vector[self._v] / k,
-        )
-        plain[self._u], plain[self._v] = u + v, u - v
-        return plain
-
-    def _from_plain(self, plain: Vector, k: Vector) -> Vector:
-        vector, head, second = (
-            plain.copy(),
-            _ROOT_HALF * plain[self._u],
-            _ROOT_HALF * plain[self._v],
-        )
-        vector[self._u], vector[self._v] = (head + second) / k, (head - second) * k
-        return vector
+    def project(self, y: Vector) -> Vector:
+        """Undo `postsolve`. Before its balance, the matrix squares to a diagonal one."""
+        if self._matrix is None:
+            return y
+        return np.asarray(self._matrix @ y / (self._square * self._balance**2))

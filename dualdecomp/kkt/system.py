@@ -1,167 +1,217 @@
-"""The linear system of a Newton step.
+"""The KKT matrix as a `KktSolver`: like blocks in lanes, then a sparse LDLᵀ of the rest.
 
-Its matrix is the KKT matrix plus a diagonal, less the cones' scalings. Only the factor is
-regularised. It serves to precondition the true system, so the regularisation biases nothing.
+The blocks' Schur complement is added to the rest, whose shared nodes are summed over the ranks.
+Each operation takes the caller's passes over the same nodes along, to run while they are in cache.
 """
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from dualdecomp.form import Form
-from dualdecomp.kkt.cones import ConeRows
+from dualdecomp.kkt.arrangement import LaneBlocks, lay_in_lanes
 from dualdecomp.kkt.matrix import KktMatrix
-from dualdecomp.linalg.ldl.factor import Ldl
-from dualdecomp.linalg.ldl.graph import Graph
-from dualdecomp.linalg.ldl.low_degree import MOST_NEIGHBOURS
-from dualdecomp.linalg.ldl.pivot_lists import list_low_degree
-from dualdecomp.linalg.ldl.quasidefinite import analyse_quasidefinite
-from dualdecomp.linalg.ldl.storage import lay_out
-from dualdecomp.linalg.sparse import row_lengths, submatrix
-from dualdecomp.runtime.arrays import Index, Mask, Vector, where
+from dualdecomp.kkt.rest import Rest
+from dualdecomp.linalg.ldl import side_by_side
+from dualdecomp.linalg.sparse import pick, put
+from dualdecomp.runtime.arrays import Index, Mask, Vector
+from dualdecomp.runtime.lanes import WIDTH, aligned
 from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import run_slices
-from dualdecomp.runtime.vectors import entrywise, plus_multiple
+from dualdecomp.runtime.threads import even_ranges, run_ranges
+from dualdecomp.structure.patterns import Blocking
 
-_MOST_REFINEMENTS = 12
+#: It works on a range of slots, and may return some figures.
+Pass: TypeAlias = Callable[[int, int], Any]
 
-
-class Solution(NamedTuple):
-    w: Vector
-    residual: Vector
-    excess_ratio: float  #: the worst ratio of a residual to its tolerance
+_CLEAR_CASE = 40.0  # nanoseconds for each entry, up to which no other order is looked for
 
 
-class KktSolver(Protocol):
-    """Factorises one KKT matrix after another, all of one pattern."""
-
-    def factorise(self, entries: Vector, diagonal: Vector) -> None:
-        """Take the pattern's entries, and a diagonal to add that makes the matrix quasidefinite."""
-
-    def solve(self, right: Vector) -> Vector: ...
+def nothing(first: int, stop: int) -> None:
+    pass
 
 
-class KktPattern:
-    """What depends on the matrices alone, and is kept from one solve to the next."""
+class KktSystem:
+    """It depends on the matrices alone, and is kept from one solve to the next."""
+
+    def __init__(self, form: Form, kkt: KktMatrix, weak: Mask, blocks: Blocking) -> None:
+        self.kkt, self.ranks = kkt, form.ranks
+        lanes = lay_in_lanes(kkt, blocks, weak)
+        rest = Rest(form, kkt, weak, lanes, blocks.linking_rows[: 0 if lanes else None])
+        if lanes and lanes.work + rest.work > _CLEAR_CASE * kkt.rows.data.size + 1e6:
+            whole = Rest(form, kkt, weak, None, blocks.linking_rows)
+            lanes, rest = (None, whole) if whole.work < lanes.work + rest.work else (lanes, rest)
+        self._lanes, self._rest = lanes, rest
+        #: The node at each place.
+        self.node = np.concatenate([lanes.node, rest.node]) if lanes else rest.node
+        self._first = self.node.size - rest.node.size
+        self.kind = np.concatenate([lanes.kind, rest.kind]) if lanes else rest.kind  #: of each slot
+        self._ranges = [
+            (self._first // WIDTH + a, self._first // WIDTH + b) for a, b in rest.ranges
+        ]
+        self.work = rest.work + (lanes.work if lanes else 0.0)
+        self.bytes = rest.bytes + (4 * lanes.entries.nbytes if lanes else 0)
+        self.is_costly = rest.is_costly
+        self.blocks_in_lanes = lanes is not None
+
+    @lazy
+    def _pieces(self) -> list["_Piece"]:
+        lanes = self._lanes
+        if lanes is None:
+            return []
+        runs, t = lanes.runs.table, lanes.templates
+        last = t.start[runs[-1, 0]], t.start[runs[-1, 0]] + t.size[runs[-1, 0]]
+        self._L = aligned(WIDTH * int(runs[-1, 4] + runs[-1, 1] * np.diff(t.l_start[[*last]])[0]))
+        self._A = lanes.entries
+        if lanes.places.size:  # the cones' entries belong in the factor, but not in a product
+            self._A = aligned(lanes.entries.size)
+            self._A[:] = lanes.entries
+        self._linking = self._first + self._rest.linking
+        self._sums = np.zeros((2, len(lanes.pieces), lanes.linking.size + 64))[..., :-64]
+        self._schur = np.zeros((len(lanes.pieces), lanes.pairs.shape[1] + 64))[:, :-64]
+        slots = [*runs[:, 2].tolist(), self._first // WIDTH]
+        return [
+            _Piece(lanes, (a, b), (slots[a], slots[b]), self._sums[:, k], self._schur[k])
+            for k, (a, b) in enumerate(lanes.pieces)
+        ]
+
+    def each(self, work: Pass) -> list[Any]:
+        """Run a pass over all slots."""
+        return run_ranges(work, [piece.slots for piece in self._pieces] + self._ranges)
+
+    def combined(self, figures: Sequence[Any], maxima: int) -> Sequence[float]:
+        """Join what a pass returned on all ranges and ranks: so many maxima, and then sums."""
+        if len(figures) == 1 == self.ranks.size:
+            return figures[0]  # type: ignore[no-any-return]
+        columns = list(zip(*figures, strict=True))
+        counted = len(figures) - (self.ranks.rank > 0 and self._rest.shared.size > 0)
+        found = [max(c) for c in columns[:maxima]] + [sum(c[:counted]) for c in columns[maxima:]]
+        if self.ranks.size == 1:
+            return found
+        whole = np.array(found)
+        return [*self.ranks.max(whole[:maxima]).tolist(), *self.ranks.sum(whole[maxima:]).tolist()]
+
+    def multiply(
+        self,
+        w: Vector,
+        product: Vector,
+        terms: Vector,
+        before: Pass = nothing,
+        after: Pass = nothing,
+    ) -> list[Any]:
+        """Multiply by the part off the diagonal, and sum the magnitudes of the `terms`."""
+
+        def of_piece(piece: _Piece) -> Any:
+            before(*piece.slots)
+            linking = known, piece.sums[0], piece.sums[1]
+            side_by_side.multiply(
+                *piece.given, entries, w, (product, terms), piece.scratch, linking
+            )
+            return after(*piece.slots)
+
+        self._on_rest(before)
+        found, own = [], slice(self._first, None)
+        if self._pieces and self._lanes:
+            known, entries = w.take(self._linking), self._lanes.entries
+            found = self._on_pieces(of_piece)
+        if self._ranges:
+            self._rest.multiply(w[own], product[own], terms[own])
+            if found:
+                product[self._linking] += self._sums[0].sum(axis=0)
+                terms[self._linking] += self._sums[1].sum(axis=0)
+            if (shared := self._first + self._rest.shared).size:
+                product[shared], terms[shared] = self.ranks.sum(
+                    np.array([product[shared], terms[shared]])
+                )
+        return found + self._on_rest(after)
+
+    def set_cones(self, entries: Vector) -> None:
+        """Take new values for the cones' entries off the diagonal."""
+        if self._pieces and self._lanes:
+            put(entries, self._lanes.places, self._A)
+        self._rest.set_cones(entries)
+
+    def factorise(self, diagonal: Vector, before: Pass = nothing) -> None:
+        """The diagonal must make the matrix quasidefinite."""
+
+        def of_piece(piece: _Piece) -> None:
+            before(*piece.slots)
+            scratch = piece.scratch[0], piece.scratch[1], piece.clique
+            outputs = self._L, scratch, piece.schur, piece.sums[0]
+            side_by_side.factorise(*piece.given, self._A, diagonal, *outputs)
+
+        self._on_pieces(of_piece)
+        if self._ranges:
+            self._on_rest(before)
+            parts = (self._schur.sum(axis=0), self._sums[0].sum(axis=0)) if self._pieces else ()
+            self._rest.factorise(diagonal[self._first :], *parts)
+
+    def solve(
+        self, right: Vector, x: Vector, before: Pass = nothing, after: Pass = nothing
+    ) -> list[Any]:
+        def forward(piece: _Piece) -> None:
+            before(*piece.slots)
+            side_by_side.forward(*piece.given, self._L, right, x, piece.scratch[0], piece.sums[0])
+
+        def backward(piece: _Piece) -> Any:
+            side_by_side.backward(*piece.given, self._L, x, piece.scratch[0], known)
+            return after(*piece.slots)
+
+        self._on_pieces(forward)
+        if self._ranges:
+            self._on_rest(before)
+            added = self._sums[0].sum(axis=0) if self._pieces else None
+            self._rest.solve(right[self._first :], added, x[self._first :])
+        known = x.take(self._linking) if self._pieces else x
+        return self._on_pieces(backward) + self._on_rest(after)
+
+    def _on_pieces(self, work: Callable[["_Piece"], Any]) -> list[Any]:
+        pieces = self._pieces
+        if len(pieces) < 2:
+            return [work(piece) for piece in pieces]
+        return run_ranges(lambda k, _: work(pieces[k]), even_ranges(len(pieces), len(pieces)))
+
+    def _on_rest(self, work: Pass) -> list[Any]:
+        if len(self._ranges) < 3 or work is nothing:
+            return [work(*ends) for ends in self._ranges]
+        return run_ranges(work, self._ranges)
+
+    def arranged(self, values: Vector) -> Vector:
+        """Bring a vector on the nodes into our order."""
+        return pick(values, self.node, aligned(self.node.size))
+
+    @lazy
+    def hessian(self) -> Vector:
+        """The diagonal of H in our order, or nothing if it is zero."""
+        return self.arranged(self.kkt.hessian) if self.kkt.hessian.any() else np.zeros(0)
+
+    def set_extra_pivots(self, diagonal: Vector) -> None:
+        """Fill the slots that hold neither columns nor rows."""
+        if (slots := (self.kind == 0).nonzero()[0]).size:
+            diagonal.reshape(-1, WIDTH)[slots] = self.kkt.sign[self.node.reshape(-1, WIDTH)[slots]]
+
+    @lazy
+    def place(self) -> Index:
+        """Of each node."""
+        place = np.empty(self.kkt.none + 1, np.int32)
+        place[self.node] = np.arange(self.node.size, dtype=np.int32)
+        return place
+
+
+class _Piece:
+    """The runs that one thread takes at a time, with workspace of their own."""
 
     def __init__(
         self,
-        form: Form,
-        kkt: KktMatrix,
-        cones: ConeRows,
-        weak: Mask,
-        linking_rows: Callable[[], Index] | None,
+        lanes: LaneBlocks,
+        runs: tuple[int, int],
+        slots: tuple[int, int],
+        sums: Vector,
+        schur: Vector,
     ) -> None:
-        self.kkt = kkt
-        extra = cones.extra_signs
-        self.sign = np.concatenate([np.ones(kkt.nodes), extra])
-        self.sign[kkt.columns : kkt.nodes] = -1.0
-        graph = Graph(*kkt.rows[:2])
-        if cones:
-            plain = kkt.as_sparse().tocoo()
-            places = tuple(map(np.concatenate, zip(plain.coords, *cones.pattern(), strict=True)))
-            whole = coo_array((np.arange(places[0].size), places), (self.sign.size,) * 2).tocsr()
-            graph = Graph(whole.indptr.astype(np.uint32), whole.indices.astype(np.uint32))
-            self.origin = whole.data  #: of each entry, among those of the KKT matrix and the cones
-            weak = np.concatenate([weak, np.ones(extra.size, np.bool_)])
-        separator = functools.partial(_find_separator, form, graph.nodes, linking_rows)
-        self.analysis = analyse_quasidefinite(graph, self.sign, weak, kkt.shared, separator)
-
-    @lazy
-    def solver(self) -> KktSolver:
-        storage = lay_out(self.analysis)
-        low_degree = list_low_degree(self.analysis, storage)
-        return Ldl(self.analysis, storage, self.sign, low_degree, self.kkt.ranks)
-
-
-def _find_separator(
-    form: Form, nodes: int, linking_rows: Callable[[], Index] | None
-) -> Mask | None:
-    """Mark the linking rows, or the columns of the short ones if those rows share columns.
-
-    One ramp limit shares a column with the next, so a period meets half as many columns as rows.
-    """
-    marked, linking = np.zeros(nodes, np.bool_), np.zeros(form.rows, np.bool_)
-    linking[linking_rows() if linking_rows else []] = True
-    short = linking & (row_lengths(form.G) <= MOST_NEIGHBOURS)
-    entries = submatrix(form.G, where(short)).indices
-    marked[entries] = True
-    if 4 * marked.sum() <= 3 * entries.size:
-        linking &= ~short
-    else:
-        marked[:] = False
-    marked[form.columns : form.columns + form.rows] = linking
-    return marked if 0 < 4 * marked.sum() < nodes else None
-
-
-class SparseKkt:
-    def __init__(self, pattern: KktPattern, cones: ConeRows) -> None:
-        self._pattern, self._kkt, self._cones = pattern, pattern.kkt, cones
-        self._factor = pattern.solver
-
-    def factorise(self, diagonal: Vector, regularisation: Vector) -> None:
-        """Factorise with the cones' present scaling."""
-        self._diagonal, entries = diagonal, self._kkt.rows.data
-        self.refinements = 0  #: since the factorisation
-        shifted = entrywise(np.add, diagonal, regularisation)
-        if self._cones:
-            entries = np.concatenate([entries, *self._cones.entries()])[self._pattern.origin]
-            shifted = np.concatenate([shifted, self._cones.extra_signs])
-        self._factor.factorise(entries, shifted)
-
-    def solve(self, right: Vector) -> Vector:
-        """Solve the regularised system."""
-        if not self._cones:
-            return self._factor.solve(right)
-        padded = np.concatenate([right, np.zeros(self._cones.extra_signs.size)])
-        return self._factor.solve(padded)[: right.size]
-
-    def times(self, w: Vector) -> Vector:
-        product = plus_multiple(self._kkt.times(w)[0], self._diagonal, w)
-        if self._cones:
-            product[self._cones.nodes] -= self._cones.times(w[self._cones.nodes])
-        return product
-
-    def refine(self, right: Vector, w: Vector, tolerance: Vector) -> Solution:
-        """Improve w on the true system, by conjugate residuals."""
-        kkt, cones = self._kkt, self._cones
-
-        def weigh(residual: Vector) -> Vector:
-            weighted = entrywise(np.divide, residual, tolerance)
-            if cones:
-                rows = cones.nodes
-                weighted[rows] -= cones.harmless(residual[rows], tolerance[rows]) / tolerance[rows]
-            return weighted
-
-        def judged(w: Vector) -> Solution:
-            residual = entrywise(np.subtract, right, self.times(w))
-            return Solution(w, residual, self._worst(weigh(residual)))
-
-        best = latest = judged(w)
-        steps: list[tuple[Vector, Vector, float]] = []
-        idle = 0
-        while best.excess_ratio > 1 and idle < 2 and len(steps) < _MOST_REFINEMENTS:
-            self.refinements += 1
-            step = self.solve(latest.residual)
-            image = weigh(self.times(step))
-            for earlier, its_image, its_square in steps:
-                overlap = np.divide(kkt.dot(image, its_image), its_square)
-                step = plus_multiple(step, -overlap, earlier)
-                image = plus_multiple(image, -overlap, its_image)
-            steps.append((step, image, square := kkt.dot(image, image)))
-            length = np.divide(kkt.dot(weigh(latest.residual), image), square)
-            latest = judged(plus_multiple(latest.w, length, step))
-            idle = 0 if latest.excess_ratio < 0.7 * best.excess_ratio else idle + 1
-            best = latest if latest.excess_ratio < best.excess_ratio else best
-        return best
-
-    def _worst(self, residual: Vector) -> float:
-        return self._kkt.ranks.max(max(run_slices(_largest, residual)))
-
-
-def _largest(values: Vector) -> float:
-    largest = float(np.abs(values).max(initial=0.0))
-    return largest if largest < np.inf else np.inf
+        self.given, self.slots = (*runs, lanes.templates, lanes.runs), slots
+        self.sums, self.schur, nodes = (sums[0], sums[1]), schur, np.diff(lanes.templates.start)
+        used = lanes.runs.table[slice(*runs), 0]
+        width = int((nodes - lanes.templates.size)[used].max())
+        self.scratch = tuple(aligned(3, WIDTH * int(nodes[used].max())))
+        self.clique = aligned(WIDTH * width * (width + 1) // 2)

@@ -10,6 +10,7 @@ import numpy as np
 from dualdecomp.form import Form, Point
 from dualdecomp.linalg.sparse import pick
 from dualdecomp.presolve import (
+    balls,
     empty_shared_rows,
     fixed_columns,
     free_columns,
@@ -32,6 +33,7 @@ SMOOTH: tuple[Finder, ...] = (
     *TIDY,
     *TIDY,
     smooth_terms.find,
+    balls.find,
     substitution.find,
     parallel_columns.find,
     free_columns.find,

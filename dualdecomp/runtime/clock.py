@@ -4,7 +4,9 @@ import gc
 import os
 import threading
 import time
-from contextlib import ContextDecorator
+from collections.abc import Iterator
+from contextlib import ContextDecorator, contextmanager
+from contextvars import ContextVar
 
 from dualdecomp.runtime.arrays import Vector
 
@@ -48,10 +50,22 @@ if hasattr(os, "register_at_fork"):
 
 
 class OutOfTime(Exception):
-    """Set-up gives up, with an m for which H - diag(m) is semidefinite, to certify a point by."""
+    """Set-up gives up. It holds an m for which H - diag(m) is semidefinite."""
 
     def __init__(self, convexity: Vector) -> None:
         self.convexity = convexity
+
+
+class Overdue(Exception):
+    """An ordering has used the time that `Clock.allowing` gave it."""
+
+
+_HEEDED: ContextVar[tuple["Clock", float] | None] = ContextVar("heeded", default=None)
+
+
+def heed_limit() -> None:
+    if (heeded := _HEEDED.get()) and heeded[0].left < heeded[1]:
+        raise Overdue
 
 
 class _Stopwatch:
@@ -78,6 +92,15 @@ class Clock:
     @property
     def left(self) -> float:
         return self.limit - self.elapsed + COMPILING.seconds - self._compiled
+
+    @contextmanager
+    def allowing(self, share: float) -> Iterator[None]:
+        """Let what calls `heed_limit` have this share of the time that is left."""
+        token = _HEEDED.set((self, (1 - share) * self.left) if self.limit < float("inf") else None)
+        try:
+            yield
+        finally:
+            _HEEDED.reset(token)
 
     def slowness(self, size: int) -> float:
         """Tell by how much the set-up so far was slower than the estimates assume, from 1 to 6."""

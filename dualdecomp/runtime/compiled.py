@@ -52,6 +52,12 @@ def vector_helper(function: Function) -> Function:
     return function
 
 
+def helper(function: Function) -> Function:
+    """Like `kernel`, for a function that only kernels call, and that LLVM always inlines."""
+    register_jitable(**_ALWAYS, fastmath=False, forceinline=True)(function)
+    return function
+
+
 def inlined(function: Function) -> Function:
     """Compile a helper into its callers."""
     return cast(Function, njit(inline="always", error_model="numpy")(function))

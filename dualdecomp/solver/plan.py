@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from dualdecomp.blocks.layout import Layout
 from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.certificate.view import Matrices
-from dualdecomp.form import Form
+from dualdecomp.form import Form, Point
 from dualdecomp.form.checks import check_matrices
 from dualdecomp.form.labels import Labels
 from dualdecomp.linalg.sparse import pick
@@ -21,14 +21,24 @@ from dualdecomp.runtime.arrays import Index, Mask
 from dualdecomp.runtime.clock import Clock, OutOfTime
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_tasks
+from dualdecomp.solver.blocking import blocking
 from dualdecomp.solver.policy import DEFAULT, Opening, Policy, has_solvers
 from dualdecomp.solver.summary import summarise
 from dualdecomp.structure.decomposition import Decomposition
-from dualdecomp.structure.split import LINKING, find_split
+from dualdecomp.structure.linking_columns import find_bordered
+from dualdecomp.structure.split import find_split
 
 if TYPE_CHECKING:
     from dualdecomp.methods.dual.preconditioned import Preconditioned
     from dualdecomp.methods.ipm.method import InteriorPoint
+
+
+class Used(NamedTuple):
+    """The split on which the opening method works, and the form that it splits."""
+
+    presolved: Presolved
+    origins: Origins
+    split: Decomposition
 
 
 class Plan:
@@ -44,6 +54,8 @@ class Plan:
         check_matrices(form, labels)
         self.form, self.blocks, self.policy = form, blocks, policy
         self.last_ipm: InteriorPoint | None = None
+        #: The last optimum, with the method that still holds it in the smooth form's terms.
+        self.finished: tuple[Point, InteriorPoint] | None = None
         self.presolved: Presolved
         has_time = clock is None or clock.left > 1e-6 * form.size
         is_alone, needs_proof = form.ranks.size == 1, form.columns < form.H.nnz
@@ -87,8 +99,16 @@ class Plan:
 
     @lazy
     def split(self) -> Decomposition:
-        """The blocks and the linking rows of the presolved form. Every method reads these."""
+        """The blocks and the linking rows of the presolved form, for the dual methods."""
         return find_split(self.presolved.form, self.given)
+
+    @lazy
+    def bordered(self) -> Decomposition:
+        """The split for the interior-point method: of the smooth form, and with linking columns."""
+        form = self.smooth.form
+        known = vars(self).get("split") if form is self.presolved.form else None
+        given = None if self.blocks is None else _labels(self.blocks, self.smooth_origins)
+        return find_bordered(form, known, given)
 
     @lazy
     def decomposition(self) -> Decomposition:
@@ -102,7 +122,7 @@ class Plan:
             return self.policy.ipm_steps * self.ipm.work_per_step if fits else np.inf
 
         form, has_linear = self.presolved.form, self.form.ranks.any(self.linear.any())
-        given = self.entries, has_linear, lambda: self.decomposition, ipm_work
+        given = self.entries, has_linear, lambda: self.split, lambda: self.decomposition, ipm_work
         return self.policy.opening(form, *given)
 
     @lazy
@@ -115,12 +135,20 @@ class Plan:
     def origins(self) -> Origins:
         return self.presolved.origins()
 
+    @lazy
+    def smooth_origins(self) -> Origins:
+        return self.origins if self.smooth.form is self.presolved.form else self.smooth.origins()
+
     @property
     def given(self) -> Index | None:
         """The user's label for each presolved column, if any."""
-        if self.blocks is None:
-            return None
-        return pick(np.append(self.blocks, np.int32(-1)), self.origins.columns)
+        return None if self.blocks is None else _labels(self.blocks, self.origins)
+
+    @lazy
+    def used(self) -> Used:
+        if self.opening is Opening.INTERIOR_POINT:
+            return Used(self.smooth, self.smooth_origins, self.bordered)
+        return Used(self.presolved, self.origins, self.split)
 
     @lazy
     def detected(self) -> Structure:
@@ -130,7 +158,7 @@ class Plan:
     def structure(self) -> Structure:
         """The split, with the rows that the opening method dualises."""
         if self.opening is Opening.INTERIOR_POINT:
-            return self.detected
+            return summarise(*self.used)
         rows = self.origins.rows
         return self.dualising(
             rows if self.opens_preconditioned else rows[self.decomposition.dualised]
@@ -198,14 +226,13 @@ class Plan:
 
         form, last = self.smooth.form, self.last_ipm
         if form.ranks.any(last is None) or last is None:
-            self.last_ipm = InteriorPoint(form, self._smooth_linking_rows)
+            is_small = form.size < self.policy.min_split_size
+            self.last_ipm = InteriorPoint(
+                form, None if is_small else blocking(self.smooth, self.bordered)
+            )
         else:
             self.last_ipm = last.renewed(form)
         return self.last_ipm
-
-    def _smooth_linking_rows(self) -> Index:
-        rows = self.presolved.tail(self._smooth_steps).origins().rows
-        return rows.compress((self.split.row_block == LINKING) & (self.split.blocks > 1))
 
     def renew(self, form: Form, blocks: Index | None) -> bool:
         """Take a form that differs in its vectors alone, or return False and be of no more use."""
@@ -223,11 +250,16 @@ class Plan:
             return False
         self.form, self.presolved = form, presolved
         vars(self).pop("ipm", None)
+        vars(self).pop("used", None)
         if presolved.form.terms is not None and not _same(
             vars(self).pop("linear", None), self.linear
         ):
             vars(self).pop("opening", None)  # a term has gained or lost its box
         return True
+
+
+def _labels(blocks: Index, origins: Origins) -> Index:
+    return pick(np.append(blocks, np.int32(-1)), origins.columns)
 
 
 def is_same_problem(a: Form, b: Form) -> bool:

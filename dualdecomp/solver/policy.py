@@ -52,7 +52,9 @@ class Policy:
     ipm_entry_work: float = 30.0  #: the least that one of them costs for each entry
     ipm_least_work: float = 3e5
     dual_steps: int = 300  #: in a usual solve of one large block (dense QP, ring road)
+    dual_passes: int = 80  #: what a solve over many blocks costs, in sweeps (buildings, dispatch)
     small: int = 20_000  #: entries; up to here the interior-point method takes milliseconds
+    min_split_size: int = 2000  #: a smaller form is factorised as one block
     long_step: float = 1e8  #: a factorisation that a time limit has to reckon with
     memory: Callable[[], float] = usable_memory
 
@@ -128,14 +130,22 @@ class Policy:
         form: Form,
         entries: float,
         has_linear: bool,
+        split: Callable[[], Decomposition],
         decompose: Callable[[], Decomposition],
         ipm_work: Callable[[], float],
     ) -> Opening:
-        """The last two arguments are called only if they matter, since they are not free."""
+        """The last three arguments are called only if they matter, since they are not free."""
         ranks, is_large = form.ranks, entries > self.small
         if form.cones.rows or (has_linear and not is_large):
             return Opening.INTERIOR_POINT
+        # A series of proximal problems pays only where blocks have a row or two.
+        if has_linear and ranks.any(np.count_nonzero(split().row_block >= 0) > 2 * split().blocks):
+            return Opening.INTERIOR_POINT
         if not has_solvers(form, decomposition := decompose()):
+            return Opening.INTERIOR_POINT
+        sweeps = ranks.max(float(sum(batch.cost.sum() for batch in decomposition.batches)))
+        is_dear = is_large and self.dual_passes * sweeps > self.least_ipm_work(entries)
+        if is_dear and self.has_many_blocks(form, decomposition, 1):
             return Opening.INTERIOR_POINT
         if not has_linear:
             is_one_block = (
@@ -146,7 +156,6 @@ class Policy:
             dual_work = self.dual_steps * _step_in_one_block(form, decomposition)
             loses = self.least_ipm_work(entries) < dual_work and ipm_work() < dual_work
             return Opening.INTERIOR_POINT if loses else Opening.DUAL
-        # A series of proximal problems pays only if each is solved in a few passes.
         if not self.suits_lbfgs(form, decomposition):
             return Opening.INTERIOR_POINT
         if ranks.any(form.H.nnz > 0 or (form.terms is not None and is_smooth(form.terms).any())):
@@ -157,11 +166,12 @@ class Policy:
             return Opening.ROUGH_MULTIPLIERS
         return Opening.INTERIOR_POINT
 
-    def has_many_blocks(self, form: Form, decomposition: Decomposition) -> bool:
+    def has_many_blocks(self, form: Form, decomposition: Decomposition, ratio: int = 0) -> bool:
         """Tell whether the blocks so outnumber the multipliers that most can lie on a corner."""
         multipliers = form.ranks.max(decomposition.dualised.size + 20.0)
         return (
-            form.ranks.sum(float(decomposition.blocks)) > self.blocks_per_multiplier * multipliers
+            form.ranks.sum(float(decomposition.blocks))
+            > (ratio or self.blocks_per_multiplier) * multipliers
         )
 
     def depth(self, entries: float, is_warm: bool) -> float:

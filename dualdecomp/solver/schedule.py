@@ -1,7 +1,7 @@
 """The stages of a solve: which method runs when, and when each gives way."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from dualdecomp.methods.method import Method
 from dualdecomp.presolve import epigraph_limits
 from dualdecomp.presolve.pipeline import Presolved
 from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.clock import Overdue
 from dualdecomp.runtime.grain import CALL
 from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Stage
@@ -30,19 +31,19 @@ _PATIENCE = 1000  # steps among neighbours; after these, the error must halve as
 
 
 def stages(
-    plan: Plan, budget: Budget, start: Point | None = None, stopped: Method | None = None
+    plan: Plan, budget: Budget, known: Point | None = None, stopped: Method | None = None
 ) -> Iterator[Stage]:
-    """Yield what to run next, from `start` in the presolved form or with a `stopped` method."""
+    """Yield what to run next, from a point `known` in the user's terms or a `stopped` method."""
     form, policy, opening = plan.presolved.form, plan.policy, plan.opening
+    start, finished, plan.finished = None, plan.finished, None
     dual = stopped if isinstance(stopped, DualAscent) else None
     if stopped and not dual:
         is_lifted = stopped.name == "newton"
         postsolve = (plan.smooth if is_lifted else plan.presolved).postsolve
         yield Stage(stopped, postsolve, 0.01, _wrap_up(plan))
-        if stopped is plan.last_ipm:
-            return
         opening = Opening.INTERIOR_POINT
     if opening is not Opening.INTERIOR_POINT:
+        start = known and plan.origins.project(known)
         if plan.opens_preconditioned:
             yield from _preconditioned(plan, start or form.origin())
         dual = dual or _dual_ascent(plan, start)
@@ -50,7 +51,14 @@ def stages(
         stage = stage._replace(seconds_needed=_wrap_up(plan), pace=math.inf if start else 2.0)
         yield from _dual_stages(plan, dual, stage)
 
-    ipm = plan.ipm
+    try:
+        with budget.allowing(0.5 if form.ranks.size == 1 else math.inf):
+            ipm = plan.ipm
+    except Overdue:
+        if not plan.has_dual:
+            raise
+        yield _without_factorising(plan, dual, start)
+        return
     if not form.ranks.all(ipm.bytes < policy.memory() / form.ranks.on_machine):
         yield _without_factorising(plan, dual, start)
         return
@@ -61,7 +69,37 @@ def stages(
         yield _without_factorising(plan, dual, start)
     if opening is Opening.DUAL and dual and dual.extend(policy.ipm_steps * ipm.work_per_step):
         yield stage
-    yield Stage(ipm, plan.smooth.postsolve, 0.01, seconds)
+    attempt = Stage(ipm, plan.smooth.postsolve, 0.01, seconds)
+    if dual and dual.error < policy.rough:
+        start = plan.presolved.tail(len(plan.smooth.reductions)).postsolve(dual.point())
+    elif known and finished and finished[0] is known:
+        start = finished[1].point()
+    else:
+        start = known and plan.smooth_origins.project(known)
+    if start and not stopped:
+        yield attempt._replace(method=ipm.renewed(plan.smooth.form, start))
+    if isinstance(stopped, type(ipm)):
+        ipm = stopped
+    else:
+        yield attempt._replace(method=(ipm := ipm.renewed(plan.smooth.form)))
+    yield attempt._replace(method=ipm.second_attempt(plan.smooth.form))
+
+
+def noting_failures(schedule: Iterator[Stage], note: Callable[[str], None]) -> Iterator[Stage]:
+    """Tell of each method that stalls and is followed by another."""
+    last, failure = None, ""
+    for stage in schedule:
+        if failure and stage.method is not last:
+            note(failure)
+        yield stage
+        last, failure = stage.method, ""
+        if last.stalled:
+            reason = f"they made no more progress at an error of {last.error:.0e}"
+            if not last.error < math.inf:
+                reason = "their values were not finite"
+            elif isinstance(last, DualAscent) and last.work >= last.allowance:
+                reason = "they had cost as much as the next method would"
+            failure = f"The {last.name} steps were given up, since {reason}."
 
 
 def _dual_stages(plan: Plan, dual: DualAscent, stage: Stage) -> Iterator[Stage]:

@@ -1,5 +1,6 @@
 """Solve a form: check it, plan, run the stages, and remember what a re-solve can use."""
 
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -13,14 +14,20 @@ from dualdecomp.form.labels import Labels, ListedLabels
 from dualdecomp.form.sharing import agreed
 from dualdecomp.options import Options
 from dualdecomp.result import Result, Status
-from dualdecomp.runtime.clock import OutOfTime
+from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.clock import OutOfTime, Overdue
 from dualdecomp.runtime.threads import run_tasks, using_threads
 from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Driver, Log, as_result, print_line
 from dualdecomp.solver.memory import Memory
 from dualdecomp.solver.plan import Plan
 from dualdecomp.solver.policy import DEFAULT, Policy
-from dualdecomp.solver.schedule import paper_stages, stages, stages_among_neighbours
+from dualdecomp.solver.schedule import (
+    noting_failures,
+    paper_stages,
+    stages,
+    stages_among_neighbours,
+)
 from dualdecomp.solver.summary import all_dualised
 
 _POSITIONS = ListedLabels()
@@ -46,13 +53,18 @@ def solve_form(
         if not form.ranks.all(fits) or plan is None:  # it holds sums that all ranks took part in
             try:
                 plan, memory.stopped = Plan(form, labels, options.blocks, budget, policy), None
-            except OutOfTime as late:  # certify the origin, for want of time to do better
-                with budget.certifying:
-                    found = Certifier(form, late.convexity, tol=options.tol).assess(form.origin())
-                whole = all_dualised(np.zeros(form.columns, np.int32), form.rows)
-                return as_result(Status.TIME_LIMIT, found, whole, budget)
+            except OutOfTime as late:
+                return _at_origin(form, late.convexity, budget)
         memory.plan = plan
         return _solve(plan, labels, memory, budget, log)
+
+
+def _at_origin(form: Form, convexity: Vector, budget: Budget) -> Result:
+    """Certify the origin, for want of time to do better."""
+    with budget.certifying:
+        found = Certifier(form, convexity, tol=budget.options.tol).assess(form.origin())
+    whole = all_dualised(np.zeros(form.columns, np.int32), form.rows)
+    return as_result(Status.TIME_LIMIT, found, whole, budget)
 
 
 def _solve(plan: Plan, labels: Labels, memory: Memory, budget: Budget, log: Log) -> Result:
@@ -75,12 +87,22 @@ def _solve(plan: Plan, labels: Labels, memory: Memory, budget: Budget, log: Log)
         return Certifier(form, plan.convexity, *settings)
 
     is_auto, stopped = options.algorithm == "auto", memory.stopped_method(form, options)
-    certifier, _ = run_tasks(form.size, new_certifier, lambda: (plan.split, plan.origins))
+    certifier, _ = run_tasks(form.size, new_certifier, lambda: plan.origins)
     if is_auto:
         schedule = stages(plan, budget, start, stopped)
     else:
         schedule = paper_stages(plan, budget, labels, stopped)
-    first, _ = run_tasks(form.size, lambda: next(schedule), lambda: plan.detected)
+    given_up: list[str] = []
+
+    def note(sentence: str) -> None:
+        given_up.append(sentence)
+        if options.verbose and form.ranks.rank == 0:
+            log(sentence)
+
+    try:
+        first = next(schedule := noting_failures(schedule, note))
+    except Overdue:
+        return _at_origin(form, plan.convexity, budget)
     driver = Driver(certifier.assess, budget, explain, form.ranks, log)
     driver.finisher = Finishing(certifier, investigate) if is_auto else None
     driver.slowness = budget.slowness(form.size)
@@ -89,14 +111,17 @@ def _solve(plan: Plan, labels: Labels, memory: Memory, budget: Budget, log: Log)
     if result.status is Status.OPTIMAL:
         x, y = run_tasks(form.columns, result.x.copy, result.multipliers.copy)
         memory.point = Point(x, y, result.bound_multipliers)
-    return result
+        method = driver.stage and driver.stage.method
+        if plan.last_ipm and isinstance(method, type(plan.last_ipm)):
+            plan.finished = memory.point, method
+    return replace(result, given_up=tuple(given_up)) if given_up else result
 
 
 def _start(plan: Plan, point: Point | None) -> Point | None:
-    """Return the remembered point in the presolved form's terms, if it fits on every rank."""
+    """Return the remembered point, if it fits on every rank."""
     form = plan.form
     fits = point is not None and (point.x.size, point.y.size) == (form.columns, form.rows)
-    return plan.origins.project(point) if form.ranks.all(fits) and point else None
+    return point if form.ranks.all(fits) else None
 
 
 def _solve_auxiliary(form: Form, policy: Policy, outer: Budget, steps: int) -> Result:
@@ -106,7 +131,10 @@ def _solve_auxiliary(form: Form, policy: Policy, outer: Budget, steps: int) -> R
     plan = Plan(form, _POSITIONS, None, policy=policy)
     certifier = Certifier(form, plan.convexity, tol=_AUXILIARY_TOL, matrices=plan.matrices)
     driver = Driver(certifier.assess, budget, ranks=form.ranks)
-    return driver.solve(stages(plan, budget), plan.detected)
+    try:
+        return driver.solve(stages(plan, budget), all_dualised(np.zeros(0, np.int32), 0))
+    except Overdue:
+        return _at_origin(form, plan.convexity, budget)
 
 
 def solve_among_neighbours(plan: Plan, options: Options, start: Point) -> Result:

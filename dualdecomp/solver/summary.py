@@ -17,6 +17,7 @@ def summarise(presolved: Presolved, origins: Origins, split: Decomposition) -> S
         column_block=_put_back(split.column_block, origins.columns, original.columns, -1),
         row_block=row_block,
         coupling_rows=where(row_block == LINKING),
+        linking_variables=origins.columns[(split.column_block == LINKING) & (origins.columns >= 0)],
         presolve=presolved.counts(),
     )
 

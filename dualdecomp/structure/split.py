@@ -1,28 +1,30 @@
 """Choose the linking rows. The blocks are what stays connected once those are set aside."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from dualdecomp.form import Form
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector, unsigned, where
-from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.compiled import helper, kernel
 from dualdecomp.structure.decomposition import Decomposition
 
 LINKING = -1
 _LONG = 2**14  # rows of this length and beyond form one class
 
 
-def find_split(form: Form, given: Index | None = None) -> Decomposition:
+def find_split(form: Form, given: Index | None = None, is_sparse: bool = False) -> Decomposition:
     """Split a form; `given` has the user's label for each column, or -1 where it is left open.
 
     Rows are made local class by class, and the best moment to stop is kept. A class depends on
     the rows' kinds and lengths, never on their order, so shuffling cannot change the split.
+    A block that `is_sparse` will be factorised, which makes a large one less costly.
     """
     units = _units(form)
     forest = _cost_forest(form)
     if given is None:
-        _join_rows(units, _best_local_rows(form, units, forest), forest)
+        _join_rows(units, _best_local_rows(form, units, forest, is_sparse), forest)
     else:
         order, _ = _by_class(form, np.minimum(_lengths(units), _LONG))
         first = np.full(given.max(initial=0) + 1, -1, np.int32)
@@ -58,20 +60,25 @@ def _lengths(matrix: Csr) -> Index:
     return np.diff(matrix.indptr).view(np.int32)
 
 
-def _best_local_rows(form: Form, units: Csr, forest: Index) -> Index:
+def _best_local_rows(form: Form, units: Csr, forest: Index, is_sparse: bool) -> Index:
     """Minimise the sum of the squared row counts of the blocks and of the coupling.
 
     That stands for the work of solving each block and then finding the multipliers.
     """
     count = units.indptr.size - 1
     best, least = np.zeros(0, np.int32), float(count) ** 2
+    most = (count / 2) ** 1.5 / 2 if is_sparse else least  # one large block is no split
     for key in _orderings(form, units):
         order, ends = _by_class(form, key)
         work = np.full(ends.size, np.inf)
-        _work_by_class(units, order, ends, forest.copy(), np.zeros(forest.size), work)
+        _work_by_class(
+            units, order, ends, forest.copy(), np.zeros(forest.size), is_sparse, most, work
+        )
         if work.size and work.min() < least:
             best, least = order[: ends[work.argmin()]], work.min()
-        if least < count**2 / 50:  # a clear split: no other ordering is worth its pass
+        if least < (
+            most / 3 if is_sparse else most / 50
+        ):  # a clear split: no other ordering is worth its pass
             break
     return best
 
@@ -122,23 +129,35 @@ def _join_rows(matrix: Csr, rows: Index, forest: Index) -> None:
                 root = other if root < 0 else _join(forest, root, other)
 
 
+@helper
+def _block_work(rows: float, is_sparse: bool) -> float:
+    return rows * (math.sqrt(rows) / 2 if is_sparse else rows)
+
+
 @kernel
 def _work_by_class(
-    units: Csr, order: Index, ends: Index, forest: Index, rows_in: Vector, work: Vector
+    units: Csr,
+    order: Index,
+    ends: Index,
+    forest: Index,
+    rows_in: Vector,
+    is_sparse: bool,
+    most: float,
+    work: Vector,
 ) -> None:
-    local_work, least, done = 0.0, np.inf, 0
+    local_work, least, done = 0.0, most + 1, 0
     for group in range(ends.size):
         for k in range(done, ends[group]):
             root, rows = int(np.int64(-1)), 1.0
             for p in range(units.indptr[order[k]], units.indptr[order[k] + 1]):
                 other = _root(forest, int(np.int64(units.indices[p])))
                 if other != root:
-                    local_work -= rows_in[other] ** 2
+                    local_work -= _block_work(rows_in[other], is_sparse)
                     rows += rows_in[other]
                     root = other if root < 0 else _join(forest, root, other)
             if root >= 0:
                 rows_in[root] = rows
-                local_work += rows**2
+                local_work += _block_work(rows, is_sparse)
             if local_work > least:  # it only grows
                 return
         done = ends[group]

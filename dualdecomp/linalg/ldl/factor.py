@@ -37,8 +37,8 @@ class Ldl:
     """The factor of one matrix after another, all of the analysed pattern.
 
     A pivot that has the wrong sign, or is lost to rounding, is replaced and reported; those of the
-    low-degree pivots are taken as they are. Across ranks the entries are summed, while the diagonal
-    and the right sides at shared nodes are the same on each. Call it under `serial_blas`.
+    low-degree pivots are taken as they are. Across ranks the entries and right sides are summed,
+    while the diagonal at shared nodes is the same on each. Call it under `serial_blas`.
     """
 
     def __init__(
@@ -90,13 +90,18 @@ class Ldl:
         self._body = self._top.span._replace(end=schur)
         self._schur = self._top.span._replace(begin=schur)
 
-    def factorise(self, entries: Vector, diagonal: Vector) -> None:
-        """Factorise the matrix with these entries in its pattern, plus a diagonal."""
+    def factorise(self, entries: Vector, diagonal: Vector, terms: Vector | None = None) -> None:
+        """Factorise the matrix with these entries in its pattern, plus a diagonal.
+
+        If that is a sum, `terms` has their size, so that a pivot lost to rounding can be told.
+        """
         storage, top, core_diagonal = self._storage, self._top, self._diagonal
         values, mass = top.numbers.values, top.numbers.mass
 
         def load(part: _Part) -> None:
             self._gather(diagonal, part, core_diagonal)
+            if part is top:
+                core_diagonal[self._repeated] = 0.0
             for nodes, own in (part.nodes, part.values), part.copy:
                 mass[nodes] = values[own] = 0.0
             if part.low_degree:
@@ -124,6 +129,8 @@ class Ldl:
                 eliminate(part, part.span)
 
         load(top)
+        if terms is not None:
+            mass[top.nodes] += terms[self._order[top.nodes]]
         self._on_subtrees(factorise_subtree)
         self._add_copies(values, top.values)
         self._add_copies(mass, top.nodes)
@@ -140,8 +147,12 @@ class Ldl:
         repaired[self._order] = self._top.numbers.repaired
         return repaired
 
-    def solve(self, right: Vector) -> Vector:
-        x, core, top = np.empty(right.size), np.empty(self._diagonal.size), self._top
+    def solve(self, right: Vector, out: Vector | None = None) -> Vector:
+        x, core, top = (
+            np.empty(right.size) if out is None else out,
+            np.empty(self._diagonal.size),
+            self._top,
+        )
 
         def sweep(kernel: Callable[..., None], part: _Part, span: Span) -> None:
             kernel(self._storage, part.numbers.values, core, part.numbers.product, span)
@@ -178,8 +189,6 @@ class Ldl:
         """Bring a part's entries into the order of elimination, and clear its copy of the top."""
         core[part.copy[0]] = 0.0
         pick(vector, self._order[part.nodes], out=core[part.nodes])
-        if part is self._top:
-            core[self._repeated] = 0.0
 
     def _on_subtrees(self, work: Callable[[_Part], None]) -> None:
         if self._subtrees:

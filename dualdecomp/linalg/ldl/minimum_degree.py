@@ -10,8 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dualdecomp.linalg.ldl.graph import Graph
 from dualdecomp.runtime.arrays import Index, Mask, Unsigned
+from dualdecomp.runtime.clock import heed_limit
 from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
+from dualdecomp.runtime.grain import BATCH
 
 Wide = NDArray[np.int64]
 
@@ -31,21 +34,27 @@ class _Graph(NamedTuple):
     bucket: Index  #: the first variable of the front with each hash
     follower: Index  #: the next node that was merged into the same variable
     last: Index
+    halo: Mask
 
 
-def minimum_degree(indptr: Unsigned, indices: Unsigned, chosen: Mask, delay: Index) -> Index:
-    """Order the chosen nodes. `delay` is added to a degree until a neighbour is eliminated."""
-    n = chosen.size
+def minimum_degree(pattern: Graph, chosen: Mask, delay: Index, halo: Mask | None = None) -> Index:
+    """Order the chosen nodes. `delay` is added to a degree until a neighbour is eliminated.
+
+    Those in the `halo` count in the degrees but stay out (Pellegrini, Roman and Amestoy, 2000).
+    """
+    n, halo = chosen.size, np.zeros_like(chosen) if halo is None else halo
     wide, narrow = np.zeros((3, n), np.int64), np.zeros((5, n), np.int32)
     links = np.full((6, n), -1, np.int32)
-    graph = _Graph(wide[0], *narrow, *links[:3], wide[1], wide[2], *links[3:])  # type: ignore[call-arg]
-    order = np.empty(np.count_nonzero(chosen), np.int32)
-    pool = np.empty(2 * (int(np.diff(indptr)[chosen].sum()) + n), np.int32)
-    done, used = 0, _load(indptr, indices, chosen, delay, graph, pool)
+    graph = _Graph(wide[0], *narrow, *links[:3], wide[1], wide[2], *links[3:], halo)  # type: ignore[call-arg]
+    total = int(np.count_nonzero(chosen))
+    order = np.empty(total - np.count_nonzero(halo), np.int32)
+    pool = np.empty(2 * (pattern.indices.size + n), np.int32)
+    done, used = 0, _load(*pattern, chosen, delay, graph, pool)
     while done < order.size:
+        heed_limit()
         if used + n > pool.size:
             pool = np.concatenate([pool, np.empty_like(pool)])
-        done, used = _eliminate(graph, pool, used, order, done)
+        done, used = _eliminate(graph, pool, used, order, done, total)
     return order
 
 
@@ -82,16 +91,19 @@ def _load(
             graph.length[i] = used - graph.start[i]
             graph.weight[i], graph.last[i] = 1, i
             graph.degree[i] = min(graph.length[i] + delay[i], chosen.size - 1)
-            _enlist(graph.head, graph.after, graph.before, i, graph.degree[i])
+            if not graph.halo[i]:
+                _enlist(graph.head, graph.after, graph.before, i, graph.degree[i])
     return used
 
 
 @vector_kernel
-def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -> tuple[int, int]:
-    """Eliminate variables of least degree until none is left or the pool is nearly full."""
-    start, length, _, weight, size, degree, head, after, before, _, _, _, follower, _ = graph
-    n, least = weight.size, 0
-    while done < order.size and used + n <= pool.size:
+def _eliminate(
+    graph: _Graph, pool: Index, used: int, order: Index, done: int, total: int
+) -> tuple[int, int]:
+    """Eliminate variables of least degree until none is left, or the pool or a batch is full."""
+    start, length, _, weight, size, degree, head, after, before = graph[:9]
+    n, least, work = weight.size, 0, 0
+    while done < order.size and used + n <= pool.size and work < BATCH:
         while head[least] < 0:
             least += 1
         pivot = head[least]
@@ -103,17 +115,19 @@ def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -
         while node >= 0:
             order[done] = node
             done += 1
-            node = follower[node]
+            node = graph.follower[node]
         start[pivot] = used
         for p in range(used, stop):
             size[pivot] -= weight[pool[p]]
+            work += 10 * length[pool[p]]
         for p in range(used, stop):
             i = pool[p]
             if weight[i] < 0:
                 weight[i] = -weight[i]
-                degree[i] = min(degree[i] + size[pivot], order.size - done) - weight[i]
-                _enlist(head, after, before, i, degree[i])
-                least = min(least, degree[i])
+                degree[i] = min(degree[i] + size[pivot], total - done) - weight[i]
+                if not graph.halo[i]:
+                    _enlist(head, after, before, i, degree[i])
+                    least = min(least, degree[i])
                 pool[used] = i
                 used += 1
         length[pivot] = used - start[pivot]
@@ -123,7 +137,7 @@ def _eliminate(graph: _Graph, pool: Index, used: int, order: Index, done: int) -
 @vector_helper
 def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
     """Append the pivot's neighbours to the pool, absorbing its elements."""
-    start, length, elements, weight, size, degree, head, after, before, _, _, _, _, _ = graph
+    start, length, elements, weight, size, degree, head, after, before = graph[:9]
     weight[pivot] = 0
     for k in range(elements[pivot] + 1):
         if k < elements[pivot]:
@@ -136,7 +150,8 @@ def _gather_front(graph: _Graph, pool: Index, pivot: int, stop: int) -> int:
             i = pool[p]
             if weight[i] > 0:
                 weight[i] = -weight[i]
-                _delist(head, after, before, i, degree[i])
+                if not graph.halo[i]:
+                    _delist(head, after, before, i, degree[i])
                 pool[stop] = i
                 stop += 1
     return stop
@@ -147,9 +162,7 @@ def _update_lists(
     graph: _Graph, pool: Index, pivot: int, first: int, stop: int, stamp: int
 ) -> None:
     """Prune the lists of the front, bound each degree outside it, and hash the lists."""
-    start, length, elements, weight, size, degree, _, after, before, outside, _, bucket, _, _ = (
-        graph
-    )
+    start, length, elements, weight, size, degree, _, after, before, outside, _, bucket = graph[:12]
     for f in range(first, stop):
         i = pool[f]
         for p in range(start[i], start[i] + elements[i]):
@@ -177,7 +190,7 @@ def _update_lists(
                 checksum += j
                 pool[kept] = j
                 kept += 1
-        if reach == 0:  # it has no neighbour beyond the front, so it goes with the pivot
+        if reach == 0 and not graph.halo[i]:  # with no neighbour beyond the front, it goes too
             _absorb(graph.follower, graph.last, weight, pivot, i)
             weight[pivot] = 0
             continue
@@ -192,7 +205,7 @@ def _update_lists(
 
 @vector_helper
 def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
-    start, length, _, weight, _, _, _, after, before, _, seen, bucket, follower, last = graph
+    start, length, _, weight, _, _, _, after, before, _, seen, bucket, follower, last, halo = graph
     for f in range(first, stop):
         if weight[pool[f]] == 0:
             continue
@@ -205,7 +218,7 @@ def _merge_twins(graph: _Graph, pool: Index, first: int, stop: int) -> None:
                     seen[pool[p]] = stamp
                 j = after[i]
                 while j >= 0:
-                    if weight[j] and length[j] == length[i]:
+                    if weight[j] and length[j] == length[i] and halo[j] == halo[i]:
                         p = start[j]
                         while p < start[j] + length[j] and seen[pool[p]] == stamp:
                             p += 1

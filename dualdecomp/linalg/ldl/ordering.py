@@ -37,7 +37,7 @@ def fill_reducing_order(
     queue = np.empty(graph.nodes, np.int32)
     parts = [queue[: _peel_trees(*graph, core, waiting, np.zeros_like(queue), queue)]]
     if core.any():
-        parts.append(minimum_degree(*graph, core, (degree + 8) * waiting))
+        parts.append(minimum_degree(graph, core, (degree + 8) * waiting))
     dense_rows = _order_dense_rows(graph, where(dense), ordinary)
     schur = dense_rows.size if dense_rows.size <= _FEW_DENSE_ROWS else 0
     return np.concatenate([*parts, dense_rows, last]), schur

@@ -8,12 +8,11 @@ Here τ is divided out after each step. A step Δ of the embedding is then `step
 `step` solves the plain equations for an aim that depends linearly on Δτ.
 """
 
-import numpy as np
-
 from dualdecomp.kkt.cones import Pairs
-from dualdecomp.methods.ipm.equations import Aim, Direction, Equations
-from dualdecomp.methods.ipm.model import ScaledForm, Variables
+from dualdecomp.methods.ipm.equations import Direction, Equations
+from dualdecomp.methods.ipm.iterate import Iterate
 from dualdecomp.methods.ipm.residuals import Residuals
+from dualdecomp.methods.ipm.sides import Aim
 from dualdecomp.runtime.arrays import dot
 
 _FRACTION = 0.95  # of the way to the boundary
@@ -21,101 +20,79 @@ _NEIGHBOURHOOD = 0.01  # no product in a cone may fall below this share of μ
 
 
 class Embedding:
-    """Cones are never spread over ranks, so no sum here is."""
-
-    def __init__(self, model: ScaledForm, first: Residuals) -> None:
-        self._model, self._kappa = model, np.float64(first.gap) / model.degree
+    def __init__(self, at: Iterate, first: Residuals) -> None:
+        self._at, self._kappa = at, first.gap / at.degree
         self._is_jammed = False  # the neighbourhood cut the last step short
 
     def direction(self, here: Residuals, equations: Equations, careful: bool) -> Direction:
         """Predict and correct."""
-        model, at, slack = self._model, here.at, 100.0 if careful else None
-        products = at.sides.s * at.sides.z
-        per_tau = equations.solve(Aim(2 * products, 2 * at.cones.s, 1.0), slack)
+        at, slack, (step, spare) = self._at, 100.0 if careful else None, self._at.steps
+        per_tau = equations.solve(Aim(1.0, 2.0), spare, spare, slack, 2 * at.cone_pairs.s)
+        gap = (
+            here.gap + here.signed_worth
+        )  # a form of the duality gap in which nothing large cancels
+        rate = min(gap + self._change(here, per_tau), 0.0) - self._kappa
 
-        def embedded(aim: Aim, kappa_excess: float, last: float | None) -> Direction:
-            plain = equations.solve(aim, slack)
-            tau = self._change_in_tau(here, plain, per_tau, kappa_excess)
-            aim = Aim(
-                aim.excess + tau * per_tau.aim.excess,
-                aim.offset + tau * per_tau.aim.offset,
-                aim.share + tau,
-                tau,
-                -kappa_excess - tau * self._kappa,
-            )
-            return equations.solve(aim, last, plain.step.w + tau * per_tau.step.w)
+        def embedded(plain: Direction, kappa_excess: float) -> Direction:
+            """Let κ plus the duality gap fall by the same share as the residuals."""
+            wanted = kappa_excess - plain.share * (self._kappa + gap) - self._change(here, plain)
+            tau = wanted / rate
+            found = equations.plus(plain, tau, per_tau)
+            return found._replace(tau=tau, kappa=-kappa_excess - tau * self._kappa)
 
-        affine = embedded(Aim(products, at.cones.s, 1.0), self._kappa, None)
-        length = min(self._reach(at, affine), 1.0)
+        affine = embedded(
+            equations.solve(Aim(1.0), step, step, slack, at.cone_pairs.s), self._kappa
+        )
+        length = min(self._reach(affine), 1.0)
         centring = (1 - length) ** 3
         trust = min(3 * length, 1.0)  # a step that is cut short predicts little
         if self._is_jammed:  # only a step without the prediction is sure to lead inwards
             centring, trust = max(centring, 0.5), 0.0
-        target = centring * (here.gap + self._kappa) / (model.degree + 1)
-        sides = _shifted(affine.step.sides, affine.aim.tau, at.sides)
-        cones = _shifted(affine.step.cones, affine.aim.tau, at.cones)
-        aim = Aim(
-            products + trust * sides.s * sides.z - target,
-            model.cones.offset(target, Pairs(trust * cones.s, cones.z)),
-            1 - centring,
-        )
-        return embedded(aim, self._kappa + trust * affine.aim.tau * affine.aim.kappa - target, 1.0)
+        target = centring * (here.gap + self._kappa) / (at.degree + 1)
+        ds, dz = _plus(affine.cones, affine.tau, at.cone_pairs)
+        offset = at.cones.offset(target, Pairs(trust * ds, dz))
+        aim = Aim(1 - centring, 1.0, target, trust, affine.tau)
+        plain = equations.solve(aim, step, step, slack, offset)
+        return embedded(plain, self._kappa + trust * affine.tau * affine.kappa - target)
 
-    def longest(self, at: Variables, direction: Direction) -> float:
+    def longest(self, direction: Direction) -> float:
         """Return the longest plain step that keeps well inside the cones."""
-        length = min(_FRACTION * self._reach(at, direction), 1.0)
-        return length / (1 + length * direction.aim.tau)
+        length = min(_FRACTION * self._reach(direction), 1.0)
+        return length / (1 + length * direction.tau)
 
-    def advance(
-        self, at: Variables, direction: Direction, length: float
-    ) -> tuple[Variables, float]:
-        """Take a plain step of at most this length.
+    def advance(self, here: Residuals, direction: Direction, length: float) -> tuple[float, float]:
+        """Move the cones by a plain step of at most this length.
 
-        Also return the share of the embedding's residuals that it removes.
+        Return the length, and the share of the embedding's residuals that it removes.
         """
-        model, aim, self._is_jammed = self._model, direction.aim, False
+        at, self._is_jammed = self._at, False
         for cuts in range(30):
-            there = model.moved(at, direction.step, length, length)
-            kappa = self._kappa + length * (aim.kappa - aim.tau * self._kappa)
-            mu = (dot(*there.sides) + dot(*there.cones) + kappa) / (model.degree + 1)
-            if model.cones.least_product(there.cones) > _NEIGHBOURHOOD * mu:
+            there = _plus(at.cone_pairs, length, direction.cones)
+            kappa = self._kappa + length * (direction.kappa - direction.tau * self._kappa)
+            gap = here.side_gap + direction.gap_change(length, length) + at.ranks.sum(dot(*there))
+            least = _NEIGHBOURHOOD * (gap + kappa) / (at.degree + 1)
+            if at.ranks.all(at.cones.least_product(there) > least) or cuts == 29:
                 break
             length, self._is_jammed = 0.8 * length, cuts >= 5
-        self._kappa = kappa
-        return there, length / (1 - length * aim.tau) * (aim.share - aim.tau)
+        at.cone_pairs, self._kappa = there, max(kappa, 1e-300)
+        return length, length / max(1 - length * direction.tau, 1e-300) * (
+            direction.share - direction.tau
+        )
 
-    def _change_in_tau(
-        self, here: Residuals, plain: Direction, per_tau: Direction, kappa_excess: float
-    ) -> np.float64:
-        """Let κ plus the duality gap fall by the same share as the residuals.
+    def _change(self, here: Residuals, direction: Direction) -> float:
+        """Return what a full step adds to the duality gap, to first order."""
+        at, (ds, dz) = self._at, direction.cones
+        cones = at.ranks.sum(dot(at.cone_pairs.s, dz) + dot(at.cone_pairs.z, ds))
+        worth = direction.worth - direction.share * here.signed_worth
+        return sum(direction.products[:2]) + cones + worth
 
-        That gap is sᵀz plus the residuals' worth, a form in which nothing large cancels.
-        """
-        at, worth = here.at, self._worth(here, here.at)
-
-        def change(direction: Direction) -> float:
-            step = direction.step
-            pairs = (at.sides, step.sides), (at.cones, step.cones)
-            products = sum(dot(old.s, new.z) + dot(old.z, new.s) for old, new in pairs)
-            return products + self._worth(here, step) - direction.aim.share * worth
-
-        gap = here.gap + worth
-        wanted = kappa_excess - plain.aim.share * (self._kappa + gap) - change(plain)
-        return np.float64(wanted) / (min(gap + change(per_tau), 0.0) - self._kappa)
-
-    def _worth(self, here: Residuals, by: Variables) -> float:
-        n = self._model.columns
-        primal = dot(by.w[n:], here.nodes[n:]) + dot(by.sides.z, here.sides)
-        return dot(by.w[:n], here.nodes[:n]) - primal
-
-    def _reach(self, at: Variables, direction: Direction) -> float:
+    def _reach(self, direction: Direction) -> float:
         """Return the longest step of the embedding that stays in the cones, or anything from 2."""
-        aim, reach = direction.aim, self._model.cones.reach
-        cones = _shifted(direction.step.cones, aim.tau, at.cones)
-        sides = 1 / max(direction.primal, 1e-300) - aim.tau
-        fall = max(sides, -aim.tau, -aim.kappa / self._kappa, 0.5)
-        return min(1 / fall, reach(at.cones.s, cones.s, False), reach(at.cones.z, cones.z, True))
+        at, tau = self._at, direction.tau
+        cones = at.cones.reach(at.cone_pairs, _plus(direction.cones, tau, at.cone_pairs))
+        sides = 1 / max(direction.primal, 1e-300) - tau
+        return min(1 / max(sides, -tau, -direction.kappa / self._kappa, 0.5), at.ranks.min(cones))
 
 
-def _shifted(step: Pairs, tau: float, at: Pairs) -> Pairs:
-    return Pairs(step.s + tau * at.s, step.z + tau * at.z)
+def _plus(pairs: Pairs, times: float, other: Pairs) -> Pairs:
+    return Pairs(pairs.s + times * other.s, pairs.z + times * other.z)

@@ -1,131 +1,124 @@
-"""Newton's equations at one iterate, with the slacks and their multipliers eliminated."""
+"""Newton's equations at one iterate, with the slacks and their multipliers eliminated.
 
+Only the factor has the full regularisation. It preconditions a refinement on the true system.
+"""
+
+import math
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dualdecomp.kkt.cones import Pairs
-from dualdecomp.kkt.system import SparseKkt
 from dualdecomp.methods.ipm import sides
-from dualdecomp.methods.ipm.model import PINNED, ScaledForm, Variables
+from dualdecomp.methods.ipm.iterate import Iterate, Units
+from dualdecomp.methods.ipm.refinement import Accuracy, Refinement
 from dualdecomp.methods.ipm.residuals import Residuals
-from dualdecomp.runtime.arrays import EPSILON, Vector
-from dualdecomp.runtime.lazy import lazy
-from dualdecomp.runtime.threads import run_slices
-from dualdecomp.runtime.vectors import copied, entrywise
+from dualdecomp.methods.ipm.sides import Aim, Step
+from dualdecomp.runtime.arrays import Vector
 
 _SOLVE_SHARE = 0.03  # of the present error, which a linear solve may leave in the next iterate
-
-
-class Aim(NamedTuple):
-    """What a full step is to remove, to first order."""
-
-    excess: Vector  #: from each product s z
-    offset: Vector  #: from the slacks of the cones, at a constant z
-    share: float  #: of the residuals
-    tau: float = 0.0  #: the changes that go with it in an `Embedding`
-    kappa: float = 0.0
+_NONE = np.zeros(0)
 
 
 class Direction(NamedTuple):
-    aim: Aim
-    right: Vector
-    step: Variables
+    step: Step
+    share: float  #: of the residuals, that a full step removes
+    offset: Vector  #: what it takes off the slacks of the cones, at a constant z
+    cones: Pairs
+    excess_ratio: float | None  #: the worst ratio of a residual to its tolerance, if checked
     primal: float  #: how far x and the slacks can go before one of them leaves its limits
     dual: float  #: the same for the multipliers
-    excess_ratio: (
-        float | None
-    )  #: the worst ratio of a residual to its tolerance, if that was checked
+    stride: Units  #: the largest changes in x and y
+    products: Sequence[float]  #: zᵀΔs, sᵀΔz and ΔsᵀΔz over the sides
+    worth: float  #: the residuals, weighted by the step
+    tau: float = 0.0  #: the changes that go with it in an `Embedding`
+    kappa: float = 0.0
+
+    def gap_change(self, primal: float, dual: float) -> float:
+        z_ds, s_dz, ds_dz = self.products
+        return primal * z_ds + dual * s_dz + primal * dual * ds_dz
 
 
 class Equations:
-    def __init__(
-        self, model: ScaledForm, system: SparseKkt, here: Residuals, curvature: Vector
-    ) -> None:
-        """`curvature` is that of the smooth terms."""
-        self._model, self._system, self._here = model, system, here
-        #: What the limits and the terms add to the KKT matrix.
-        self.diagonal = copied(here.stiffness)
-        self._give = 1 / np.maximum(here.stiffness[model.inequalities], 1 / PINNED)
-        self.diagonal[model.inequalities] = -self._give
-        self.diagonal[model.fixed] = PINNED
-        self.diagonal[model.smooth.columns] += curvature
-        model.cones.rescale(here.at.cones)
+    def __init__(self, at: Iterate, here: Residuals, proximal: tuple[float, float]) -> None:
+        """`proximal` weighs the columns' and the rows' step, as a part of the true system."""
+        self._at, self._proximal = at, proximal
+        share, worth = _SOLVE_SHARE * min(here.error, 1e-2), here.objective_size
+        self.refinement = Refinement(at, proximal, Accuracy(share, worth / (at.degree + 1) ** 0.5))
+        if at.cones:
+            self._cone_diagonal, entries = at.cones.rescale(at.cone_pairs)
+            at.system.set_cones(entries)
 
-    @lazy
-    def tolerance(self) -> Vector:
-        """Residuals of the linear system that spoil neither their own rows nor the gap."""
-        here = self._here
-        share = _SOLVE_SHARE * min(here.error, 1e-2)
-        worth = here.objective_size / (self._model.degree + 1) ** 0.5
+    def factorise(self, shift: tuple[float, float]) -> None:
+        at, self.refinement.steps = self._at, 0
+        if at.cones:
+            at.set_conic(self._cone_diagonal)
+        shift = max(shift[0], self._proximal[0]), max(shift[1], self._proximal[1])
+        self.refinement.shift = shift
+        at.system.factorise(
+            at.diagonal, partial(sides.stiffen, at.nodes, at.sides, shift, at.diagonal)
+        )
 
-        def allow(size: Vector, w: Vector, out: Vector) -> None:
-            np.maximum(share * np.minimum(size, worth / abs(w)), 4 * EPSILON * size, out=out)
+    def solve(
+        self, aim: Aim, old: Step, new: Step, slack: float | None, offset: Vector = _NONE
+    ) -> Direction:
+        """Find a direction, to `slack` times the tolerance, or by one unchecked solve."""
+        at = self._at
+        at.set_conic(offset)
+        before = partial(sides.take_aim, at.nodes, at.sides, aim, old, new, at.right)
+        figures = at.system.solve(at.right, new.w, before, self._follow(new))
+        direction = self._complete(new, aim.share, offset, None, figures)
+        return direction if slack is None else self.checked(direction, slack)
 
-        return entrywise(allow, here.size, here.at.w)
+    def plus(self, direction: Direction, times: float, other: Direction) -> Direction:
+        """Add a multiple of another direction, in place."""
+        step, follow = direction.step, self._follow(direction.step)
+        for own, added in zip(step[:2], other.step[:2], strict=True):
+            own += times * added
+        share, offset = (
+            direction.share + times * other.share,
+            direction.offset + times * other.offset,
+        )
+        return self._complete(step, share, offset, None, self._at.system.each(follow))
 
-    def solve(self, aim: Aim, slack: float | None, known: Vector | None = None) -> Direction:
-        """Find a direction, to `slack` times the tolerance, or by one unchecked solve.
-
-        That solve is spared if its outcome is `known`.
-        """
-        model, here = self._model, self._here
-        right = entrywise(np.multiply, here.nodes, -aim.share)
-        pull = here.at.sides, here.sides, aim.share, aim.excess
-        sides.onto_nodes(sides.subtract_pull, model.sides, *pull, right)
-        right[model.inequalities] *= self._give
-        right[model.cones.nodes] += aim.offset
-        dw = self._system.solve(right) if known is None else known
-        if slack is None:
-            return self._complete(aim, right, dw, aim.offset, None)
-        return self._refine(aim, right, dw, slack, None)
-
-    def checked(self, direction: Direction) -> Direction:
+    def checked(self, direction: Direction, slack: float = 1.0) -> Direction:
         if direction.excess_ratio is not None:
             return direction
-        return self._refine(direction.aim, direction.right, direction.step.w, 1.0, direction)
+        step, share, offset = direction[:3]
+        excess_ratio, harmless = self.refinement.refine(step, share, offset, slack)
+        if harmless is None:
+            return direction._replace(excess_ratio=excess_ratio)
+        figures = self._at.system.each(self._follow(step))
+        found = self._complete(step, share, offset - harmless, excess_ratio, figures)
+        return found._replace(tau=direction.tau, kappa=direction.kappa)
 
-    def gap_after(self, step: Variables, primal: float, dual: float) -> float:
-        model, at = self._model, self._here.at
-        gaps = run_slices(sides.gap_after, model.sides.counted, at.sides, step.sides, primal, dual)
-        return model.ranks.sum(sum(gaps))
-
-    def _refine(
-        self, aim: Aim, right: Vector, dw: Vector, slack: float, rough: Direction | None
-    ) -> Direction:
-        cones, offset = self._model.cones, aim.offset
-        tolerance = entrywise(_widen, self.tolerance, slack, right)
-        refined, left, excess_ratio = self._system.refine(right, dw, tolerance)
-        if cones:
-            offset = offset - cones.harmless(left[cones.nodes], tolerance[cones.nodes])
-        elif rough is not None and refined is dw:
-            return rough._replace(excess_ratio=excess_ratio)
-        return self._complete(aim, right, refined, offset, excess_ratio)
+    def _follow(self, step: Step) -> "partial[Any]":
+        return partial(sides.follow, self._at.nodes, self._at.sides, step)
 
     def _complete(
-        self, aim: Aim, right: Vector, dw: Vector, offset: Vector, excess_ratio: float | None
+        self, step: Step, share: float, offset: Vector, excess_ratio: float | None, figures: Any
     ) -> Direction:
-        """Recover the steps of the slacks and their multipliers, and see how far they lead."""
-        model, at, rows, cones = (
-            self._model,
-            self._here.at,
-            self._model.inequalities,
-            self._model.cones,
-        )
-        dy = dw[rows]
-        dw[rows] = dy * self._give + right[rows]  # for a moment, the change in the rows' values
-        pairs = Pairs(np.empty_like(aim.excess), np.empty_like(aim.excess))
-        given = self._here.sides, model.sides, at.sides, aim.share, aim.excess, pairs
-        falls = run_slices(partial(sides.follow, dw), *given)
-        dw[rows] = dy
-        primal, dual = (1 / model.ranks.max(np.max(falls, axis=0, initial=1e-300))).tolist()
-        dz = dw[cones.nodes]
-        step = Variables(dw, pairs, Pairs(-offset - cones.times(dz), dz))
-        if not model.has_two_steps:
+        at, cones = self._at, self._at.cone_pairs
+        fall_s, fall_z, most_x, most_y, *products, worth = at.system.combined(figures, 4)
+        primal, dual = 1 / max(fall_s, 1e-300), 1 / max(fall_z, 1e-300)
+        if not math.isfinite(sum(products) + worth):
+            primal = dual = 0.0
+        if at.cones:
+            dz = step.w[at.cone_places]
+            cones = Pairs(-offset - at.cones.times(dz), dz)
+        if at.has_cones or at.has_terms:
             primal = dual = min(primal, dual)
-        return Direction(aim, right, step, primal, dual, excess_ratio)
-
-
-def _widen(tolerance: Vector, slack: float, right: Vector, out: Vector) -> None:
-    np.add(slack * tolerance, 8 * EPSILON * abs(right), out)
+        return Direction(
+            step,
+            share,
+            offset,
+            cones,
+            excess_ratio,
+            primal,
+            dual,
+            Units(most_x, most_y),
+            products,
+            worth,
+        )

@@ -2,6 +2,7 @@
 
 import math
 
+from dualdecomp.methods.ipm.iterate import Iterate, Snapshot
 from dualdecomp.methods.ipm.residuals import Residuals
 
 _NEAR = 1e-7  # from this error on, a few idle steps mean that rounding has taken over
@@ -17,10 +18,13 @@ class Records:
     itself, and the shares of the first residuals that the step lengths have left.
     """
 
-    def __init__(self, first: Residuals) -> None:
-        self.here = self._best = first
+    def __init__(self, at: Iterate, first: Residuals, is_bold: bool) -> None:
+        self._is_bold = is_bold
+        self._at, self.here, self._units = at, first, first.units
         self.stalled = first.error == math.inf
-        self._units = first.units
+        self._best, self._best_point = first, at.snapshot(copy=first.error < _USABLE)
+        #: An earlier iterate that is to be returned in place of the present one.
+        self.kept: tuple[Residuals, Snapshot] | None = None
         self._records = [math.inf] * 4
         self._primal_left = self._dual_left = 1.0
         self._idle = 0
@@ -28,22 +32,23 @@ class Records:
     def record(self, there: Residuals, primal: float, dual: float) -> None:
         """Move on to an iterate that was reached with the given step lengths."""
         lost = there.error == math.inf or there.units.primal > _RUNAWAY * self._units.primal
-        lost |= there.units.dual > _RUNAWAY * max(self._units.dual, there.slope)
-        if not lost:
-            self.here = there
-            if there.error < self._best.error:
-                self._best = there
+        lost |= there.units.dual > _RUNAWAY * max(self._units.dual, there.slope) or not primal
+        self.here, self.kept = there, None
+        if there.error < self._best.error:
+            self._best, self._best_point = there, self._at.snapshot(copy=there.error < _USABLE)
         self._primal_left = max(self._primal_left * (1 - primal), _ROUNDING)
         self._dual_left = max(self._dual_left * (1 - dual), _ROUNDING)
         near = self._best.error < _NEAR
         measures = [there.error]
         if not near:
-            measures += [self._primal_left, self._dual_left]
-            measures += [there.gap] if there.gap > 1e-6 * there.error * there.objective_size else []
+            # Bold steps add residuals of their own, so their lengths say little.
+            measures += [] if self._is_bold else [self._primal_left, self._dual_left]
+            gap = there.gap + self._is_bold * there.worth
+            measures += [gap] if gap > 1e-6 * there.error * there.objective_size else []
         self._idle += 1
         for k, measure in enumerate(measures):
             if measure < 0.8 * self._records[k]:
                 self._records[k], self._idle = measure, 0
         self.stalled = lost or there.error < _ROUNDING or self._idle >= (3 if near else 12)
         if self.stalled and self._best.error < _USABLE:
-            self.here = self._best
+            self.kept = self._best, self._best_point

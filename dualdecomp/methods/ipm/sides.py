@@ -1,149 +1,211 @@
 """The finite limits of columns and of inequality rows, each with a slack s and a multiplier z.
 
-A *side* says sign·v + s = limit with s ≥ 0, where v is the value of a column or of a row.
+A *side* says sign·u + s = limit with s > 0, where u is the value of a column or of a row. It holds
+at every iterate. Each slot of nodes has up to two slots of sides, and z = 0 marks an empty lane.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dualdecomp.kkt.cones import Pairs
-from dualdecomp.runtime.arrays import EPSILON, Mask, Unsigned, Vector
-from dualdecomp.runtime.compiled import kernel, vector_kernel
-from dualdecomp.runtime.threads import run_ranges, thread_ranges
+from dualdecomp.runtime.arrays import Index, Vector
+from dualdecomp.runtime.compiled import helper, kernel
+from dualdecomp.runtime.lanes import (
+    Lanes,
+    item,
+    larger,
+    largest,
+    load,
+    select,
+    smaller,
+    splat,
+    store,
+    total,
+)
+
+PINNED = 1e60  # as a stiffness, this keeps a value from moving, and its inverse leaves a row free
+
+
+class Nodes(NamedTuple):
+    """Vectors in the order of the `KktSystem`. One that a form has no use for is empty."""
+
+    kind: NDArray[np.int8]  #: of each slot: 1 for columns, -1 for rows, 0 for neither
+    w: Vector  #: x or y
+    other: Vector  #: a column's linear cost, or minus the value that a row is meant to have
+    base: Vector  #: the stiffness that a node has without its sides
+    hessian: Vector  #: the diagonal of H
+    slope: Vector  #: of the smooth terms
+    conic: Vector  #: what the cones add to their rows in the next pass
+    residual: Vector  #: the Lagrangian's gradient, or a row's excess over its value
+    size: Vector  #: of the terms that make that up
+    stiffness: Vector  #: how fast the multiplier changes with the value; for a row, the inverse
 
 
 class Sides(NamedTuple):
-    node: Unsigned
-    sign: Vector  #: 1 for an upper limit, -1 for a lower one
+    start: Index  #: for each slot of nodes
+    sign: Vector  #: of each slot of sides: 1 for upper limits, -1 for lower ones
+    weight: Vector  #: s z on the central path, as a multiple of μ
     limit: Vector
-    counted: Vector  #: 0 where another rank counts the same side, else 1
+    s: Vector
+    z: Vector
 
 
-def find_sides(lower: Vector, upper: Vector, open_: Mask, counted: Vector) -> Sides:
-    below, above = (((abs(b) < np.inf) & open_).nonzero()[0] for b in (lower, upper))
-    node = np.concatenate([below, above])
-    sign = np.repeat([-1.0, 1.0], [below.size, above.size])
-    limit = np.concatenate([-lower[below], upper[above]])
-    return Sides(node.astype(np.uint32), sign, limit, counted[node])
+class Step(NamedTuple):
+    w: Vector
+    excess: Vector  #: what it is to take off each product s z, divided by s
+    s: Vector
+    z: Vector
 
 
-def onto_nodes(work: Callable[..., None], sides: Sides, *arguments: Any) -> None:
-    """Share out a pass that adds to the sides' nodes. Only sides of one sign run at once."""
-    size = sides.node.size
-    if len(thread_ranges(3 * size)) == 1:
-        work(0, size, sides, *arguments)
-        return
+class Aim(NamedTuple):
+    """A full step takes `share` off the residuals, and `products` s z - `target` off each s z."""
 
-    def run_from(first: int, stop: int, start: int) -> None:
-        work(start + first, start + stop, sides, *arguments)
-
-    below = int(sides.sign.searchsorted(0.0))
-    for start, count in (0, below), (below, size - below):
-        run_ranges(run_from, count, start, size=3 * count)
+    share: float
+    products: float = 1.0
+    target: float = 0.0
+    trust: float = 0.0  #: in the second-order term of an earlier step
+    tau: float = 0.0  #: the multiple of the point that an `Embedding` adds to that step
+    #: If these are set, aim as that step did, and pull in what such lengths would leave astray.
+    primal: float = 0.0
+    dual: float = 0.0
 
 
-@kernel
-def add_multipliers(
-    first: int, stop: int, sides: Sides, at: Pairs, multiplier: Vector, stiffness: Vector
-) -> None:
-    """Add up each node's signed z, and its z/s."""
-    for k in range(np.uint64(first), np.uint64(stop)):
-        multiplier[sides.node[k]] += sides.sign[k] * at.z[k]
-        stiffness[sides.node[k]] += at.z[k] / at.s[k]
+class Lengths(NamedTuple):
+    primal: float
+    dual: float
+    least_s: float = 0.0  #: the share of each slack that is kept, if the step would take more
+    least_z: float = 0.0
 
 
-@kernel
-def find_residuals(
-    columns: int,
-    x: Vector,
-    activity: Vector,
-    size: Vector,
-    floor: float,
-    residual: Vector,
-    sides: Sides,
-    at: Pairs,
-) -> tuple[float, float, float]:
-    """Return the worst residual against its terms, sᵀz, and the residuals weighted by z."""
-    worst = gap = worth = 0.0
-    for k in range(residual.size):
-        i, limit = sides.node[k], sides.limit[k]
-        value, terms = (x[i], abs(x[i]) + floor) if i < columns else (activity[i], size[i])
-        terms += abs(limit)
-        excess = (sides.sign[k] * value - limit) + at.s[k]
-        # A tiny slack must not chase what is only the rounding of its row.
-        residual[k] = excess if abs(excess) > EPSILON * terms else 0.0
-        if abs(excess) > worst * terms:
-            worst = abs(excess) / terms
-        gap += sides.counted[k] * at.z[k] * at.s[k]
-        worth += sides.counted[k] * at.z[k] * max(abs(excess) - 2 * EPSILON * terms, 0.0)
-    return worst, gap, worth
+@helper
+def of_slot(sides: Sides, slot: int) -> range:
+    return range(item(sides.start, slot), item(sides.start, slot + 1))
+
+
+@helper
+def optional(vector: Vector, slot: int) -> Lanes:
+    return load(vector, slot) if vector.size else splat(0.0)
+
+
+@helper
+def right_side(nodes: Nodes, slot: int, share: float, pull: Lanes) -> Lanes:
+    """`pull` is minus the change in the multiplier that comes with no change in the value."""
+    if nodes.kind[slot] < 0:
+        pull = pull * load(nodes.stiffness, slot)
+    return pull - share * load(nodes.residual, slot)
+
+
+@helper
+def pull_of(sides: Sides, step: Step, slot: int) -> Lanes:
+    pull = splat(0.0)
+    for k in of_slot(sides, slot):
+        pull += sides.sign[k] * load(step.excess, k)
+    return pull
 
 
 @kernel
-def subtract_pull(
-    first: int,
-    stop: int,
-    sides: Sides,
-    at: Pairs,
-    residual: Vector,
-    share: float,
-    excess: Vector,
-    right: Vector,
+def stiffen(
+    nodes: Nodes, sides: Sides, shift: tuple[float, float], diagonal: Vector, first: int, stop: int
 ) -> None:
-    """Subtract the change in each node's multiplier that comes with no change in its value."""
-    for k in range(np.uint64(first), np.uint64(stop)):
-        pull = (share * residual[k] * at.z[k] - excess[k]) / at.s[k]
-        right[sides.node[k]] -= sides.sign[k] * pull
+    """Find the stiffness, and the diagonal with a `shift` for the columns and one for the rows."""
+    for slot in range(first, stop):
+        stiffness = load(nodes.base, slot)
+        for k in of_slot(sides, slot):
+            stiffness += load(sides.z, k) / load(sides.s, k)
+        if nodes.kind[slot] > 0:
+            stiffness += optional(nodes.hessian, slot)
+            store(diagonal, slot, stiffness + shift[0])
+        elif nodes.kind[slot] < 0:
+            stiffness = 1 / stiffness
+            store(diagonal, slot, optional(nodes.conic, slot) - stiffness - shift[1])
+        store(nodes.stiffness, slot, stiffness)
 
 
 @kernel
-def follow(
-    change: Vector,
-    residual: Vector,
-    sides: Sides,
-    at: Pairs,
-    share: float,
-    excess: Vector,
-    step: Pairs,
-) -> tuple[float, float]:
-    """Find the steps that go with a change in the values, and the fastest relative falls."""
-    fall_s = fall_z = 0.0
-    for k in range(residual.size):
-        s, z = at.s[k], at.z[k]
-        step.s[k] = ds = -share * residual[k] - sides.sign[k] * change[sides.node[k]]
-        step.z[k] = dz = -(excess[k] + z * ds) / s
-        if -ds > fall_s * s:
-            fall_s = -ds / s
-        if -dz > fall_z * z:
-            fall_z = -dz / z
-    return fall_s, fall_z
-
-
-@vector_kernel
-def gap_after(counted: Vector, at: Pairs, step: Pairs, primal: float, dual: float) -> float:
-    gap = 0.0
-    for k in range(counted.size):
-        gap += counted[k] * (at.s[k] + primal * step.s[k]) * (at.z[k] + dual * step.z[k])
-    return gap
-
-
-@vector_kernel
-def aim_at(
-    excess: Vector, at: Pairs, step: Pairs, trust: float, target: float, far_s: float, far_z: float
+def take_aim(
+    nodes: Nodes, sides: Sides, aim: Aim, old: Step, new: Step, right: Vector, first: int, stop: int
 ) -> None:
-    """Add a predicted step's second-order term, and take off a target that fades when far out."""
-    for k in range(excess.size):
-        fading = max(1 - at.s[k] / far_s - at.z[k] / far_z, 0.0)
-        excess[k] += trust * step.s[k] * step.z[k] - fading * target
+    """Write the right side of Newton's equations, with the sides eliminated."""
+    for slot in range(first, stop):
+        pull = splat(0.0)
+        for k in of_slot(sides, slot):
+            s, z, target = load(sides.s, k), load(sides.z, k), aim.target * load(sides.weight, k)
+            if aim.primal:
+                product = (s + aim.primal * load(old.s, k)) * (z + aim.dual * load(old.z, k))
+                astray = product - smaller(larger(product, 0.1 * target), 10 * target)
+                excess = load(old.excess, k) + smaller(astray, 10 * target) / s
+            else:
+                excess = aim.products * s * z - target
+                if aim.trust:
+                    ds, dz = load(old.s, k) + aim.tau * s, load(old.z, k) + aim.tau * z
+                    excess += aim.trust * larger(ds, -s) * larger(dz, -z)  # no step takes more
+                excess /= s
+            excess = select(z > 0, excess, 0.0)
+            store(new.excess, k, excess)
+            pull += sides.sign[k] * excess
+        if nodes.kind[slot]:
+            value = right_side(nodes, slot, aim.share, pull) + optional(nodes.conic, slot)
+            store(right, slot, value)
 
 
-@vector_kernel
-def pull_in(
-    excess: Vector, at: Pairs, step: Pairs, primal: float, dual: float, target: float
-) -> None:
-    """Add what a step would leave of each product beyond a factor of ten around the target."""
-    for k in range(excess.size):
-        product = (at.s[k] + primal * step.s[k]) * (at.z[k] + dual * step.z[k])
-        excess[k] += min(product - min(max(product, 0.1 * target), 10 * target), 10 * target)
+@kernel
+def follow(nodes: Nodes, sides: Sides, step: Step, first: int, stop: int) -> tuple[float, ...]:
+    """Find the sides' steps that go with that of the nodes.
+
+    Return the fastest relative falls of s and z; the largest changes in x and y; zᵀΔs, sᵀΔz and
+    ΔsᵀΔz; and the residuals weighted by the step.
+    """
+    fall_s = fall_z = most_x = most_y = z_ds = s_dz = ds_dz = worth = splat(0.0)
+    for slot in range(first, stop):
+        change = load(step.w, slot)
+        worth += nodes.kind[slot] * change * load(nodes.residual, slot)
+        if nodes.kind[slot] > 0:
+            most_x = larger(most_x, abs(change))
+        elif nodes.kind[slot] < 0:
+            most_y = larger(most_y, abs(change))
+            change = (change + pull_of(sides, step, slot)) * load(nodes.stiffness, slot)
+        for k in of_slot(sides, slot):
+            s, z = load(sides.s, k), load(sides.z, k)
+            ds = select(z > 0, -sides.sign[k] * change, 0.0)
+            fall = -ds / s
+            dz = z * fall - load(step.excess, k)
+            store(step.s, k, ds)
+            store(step.z, k, dz)
+            fall_s, fall_z = larger(fall_s, fall), larger(fall_z, -dz / z)
+            z_ds, s_dz, ds_dz = z_ds + z * ds, s_dz + s * dz, ds_dz + ds * dz
+    maxima = largest(fall_s), largest(fall_z), largest(most_x), largest(most_y)
+    return (*maxima, total(z_ds), total(s_dz), total(ds_dz), total(worth))
+
+
+@kernel
+def move(nodes: Nodes, sides: Sides, step: Step, lengths: Lengths, first: int, stop: int) -> None:
+    """Take a step. Of a value and its slack, the smaller has more digits, and sets the other."""
+    primal, dual, least_s, least_z = lengths
+    for slot in range(first, stop):
+        if not nodes.kind[slot]:
+            continue
+        is_column = nodes.kind[slot] > 0
+        w = load(nodes.w, slot) + (primal if is_column else dual) * load(step.w, slot)
+        before = load(nodes.w, slot) if is_column else -load(nodes.other, slot)
+        value, nearest, multiplier = w if is_column else before, splat(np.inf), splat(0.0)
+        length = splat(primal)
+        if least_s:
+            for k in of_slot(sides, slot):
+                room, fall = (1 - least_s) * load(sides.s, k), -load(step.s, k)
+                length = select(primal * fall > room, room / fall, length)
+        for k in of_slot(sides, slot):
+            sign, limit, ds = sides.sign[k], load(sides.limit, k), length * load(step.s, k)
+            s, z = load(sides.s, k) + ds, load(sides.z, k)
+            z = larger(z + dual * load(step.z, k), least_z * z)
+            moved, distance = before - sign * ds, select(z > 0, s, np.inf)
+            is_near = abs(moved) > s
+            value = select(nearest > distance, select(is_near, sign * (limit - s), moved), value)
+            nearest, multiplier = smaller(nearest, distance), multiplier + sign * z
+            store(sides.s, k, select(z > 0, select(is_near, s, limit - sign * moved), 1.0))
+            store(sides.z, k, z)
+        if is_column:
+            store(nodes.w, slot, value)
+        else:
+            store(nodes.w, slot, select(np.inf > nearest, multiplier, w))
+            store(nodes.other, slot, -value)

@@ -5,34 +5,50 @@ import numpy as np
 from dualdecomp.form import Form
 from dualdecomp.form.term_calculus import Expansion, expand, with_slope
 from dualdecomp.form.terms import Term, Terms
-from dualdecomp.runtime.arrays import EPSILON, Vector, dot, where
+from dualdecomp.kkt.system import KktSystem
+from dualdecomp.methods.ipm.sides import PINNED, Nodes
+from dualdecomp.runtime.arrays import EPSILON, Vector, dot, everything, where
 
 
 class SmoothCosts:
-    """The terms in equilibrated units. Vectors hold only `columns`. False if there are none."""
+    """The terms in equilibrated units. Vectors hold only their columns. False if there are none."""
 
-    def __init__(self, form: Form, scale: Vector) -> None:
+    def __init__(self, form: Form, system: KktSystem) -> None:
+        self.places, self._ranks = everything(0), form.ranks
+        if form.terms is None and form.ranks.size == 1:
+            return
         terms = form.terms or Terms.none(0)
-        self.columns = where(terms.kind != Term.NONE)
-        terms = terms.select(self.columns)
-        self._terms = terms._replace(scale=terms.scale * scale[self.columns])
+        columns = where(terms.kind != Term.NONE)
+        terms, scale, self.places = (
+            terms.select(columns),
+            system.kkt.scale[columns],
+            system.place[columns],
+        )
+        self._terms = terms._replace(scale=terms.scale * scale)
+        self._lower, self._upper = form.lower[columns] / scale, form.upper[columns] / scale
         self._unit = 1 / np.abs(self._terms.scale)  # changes the argument by 1
         self._steep = (terms.kind == Term.EXP) | (terms.kind == Term.LOGISTIC)
         self._steep |= (terms.kind == Term.POWER) & (terms.parameter > 1)
 
     def __bool__(self) -> bool:
-        return bool(self.columns.size)
+        return bool(self.places.size)
 
-    def inside(self, x: Vector, lower: Vector, upper: Vector, margin: float | None) -> Vector:
+    def inside(self, x: Vector, margin: float, is_tame: bool = False) -> Vector:
         """Move x to where a steep term is moderate, and then well inside its box."""
-        terms, unit = self._terms, self._unit
+        terms, lower, upper = self._terms, self._lower, self._upper
         tame = (np.clip(terms.scale * x + terms.shift, -3, 3) - terms.shift) / terms.scale
-        room = unit if margin is None else np.where(self._steep, np.minimum(margin, unit), margin)
+        room = np.where(self._steep, np.minimum(margin, self._unit), margin)
         room = np.minimum(room, (upper - lower) / 4)
-        return np.clip(np.where(self._steep, tame, x), lower + room, upper - room)
+        return np.clip(np.where(self._steep & (not is_tame), tame, x), lower + room, upper - room)
 
     def expand(self, x: Vector) -> Expansion:
         return expand(self._terms, x)
+
+    def write(self, nodes: Nodes, terms: Expansion) -> None:
+        if self:
+            nodes.slope[self.places] = terms.slope
+            curvature = terms.curvature.clip(1 / PINNED, PINNED / 4)
+            nodes.base[self.places] = np.where(self._lower < self._upper, curvature, PINNED)
 
     def secant(self, x: Vector, here: Expansion, expected_slope: Vector | None) -> Vector:
         """Return each term's mean curvature between x and where it has the expected slope.
@@ -52,13 +68,13 @@ class SmoothCosts:
 
         With no `slack` from the rest of the problem, this is Armijo's rule.
         """
-        gain = 0.9 * dot(here.curvature * dx, dx) + slack
+        gain = 0.9 * self._ranks.sum(dot(here.curvature * dx, dx)) + slack
         rounding = (
             8 * EPSILON * float((abs(here.value) + abs(here.slope) * (abs(x) + self._unit)).sum())
         )
         for _ in range(200):
             rise = expand(self._terms, x + step * dx).value - here.value - step * here.slope * dx
-            if rise.sum() <= step * gain + rounding:
+            if self._ranks.sum(float(rise.sum()) - rounding) <= step * gain:
                 break
             step *= 0.7
         return step

@@ -1,0 +1,50 @@
+"""Hand a split to the interior-point method, with what presolve has hidden of its likeness."""
+
+import numpy as np
+
+from dualdecomp.presolve.pipeline import Presolved
+from dualdecomp.runtime.arrays import Csr, Index, unsigned, where
+from dualdecomp.runtime.compiled import kernel
+from dualdecomp.structure.decomposition import Decomposition
+from dualdecomp.structure.patterns import Blocking, Roster
+from dualdecomp.structure.split import LINKING
+
+_UNKNOWN = -2
+
+
+def blocking(presolved: Presolved, split: Decomposition) -> Blocking:
+    block = np.concatenate([split.column_block, split.row_block])
+    linking_rows = where((split.row_block == LINKING) & (split.blocks > 1))
+    return Blocking(block, lambda: _roster(presolved, block), linking_rows)
+
+
+def _roster(presolved: Presolved, block: Index) -> Roster | None:
+    """List the user's columns, the new ones, the user's rows and the new ones."""
+    if not presolved.reductions:
+        return None
+    form, n = presolved.forms[0], presolved.form.columns
+    nodes = []
+    for origin, count, first in zip(
+        presolved.origins(), (form.columns, form.rows), (0, n), strict=True
+    ):
+        node = np.full(count + 1, -1, np.int32)
+        node[origin] = np.arange(first, first + origin.size, dtype=np.int32)
+        nodes.append(np.append(node[:-1], first + where(origin < 0)))
+    columns, rows = (np.append(block, np.int32(_UNKNOWN)).take(node) for node in nodes)
+    for _ in range(2):
+        _spread(unsigned(form.G), columns, rows)
+    return Roster(
+        np.concatenate([columns, rows]).clip(LINKING), np.concatenate(nodes), columns.size
+    )
+
+
+@kernel
+def _spread(G: Csr, columns: Index, rows: Index) -> None:
+    """Give each row that is gone the block of a column in it, and each column that of a row."""
+    for i in range(G.indptr.size - 1):
+        for p in range(G.indptr[i], G.indptr[i + 1] if rows[i] == _UNKNOWN else G.indptr[i]):
+            if columns[G.indices[p]] >= 0:
+                rows[i] = columns[G.indices[p]]
+        for p in range(G.indptr[i], G.indptr[i + 1] if rows[i] >= 0 else G.indptr[i]):
+            if columns[G.indices[p]] == _UNKNOWN:
+                columns[G.indices[p]] = rows[i]

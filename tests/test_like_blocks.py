@@ -1,0 +1,116 @@
+"""Blocks of one pattern, with linking rows and variables: how they are found and solved."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import dualdecomp
+from benchmarks.kinds import MODELS
+from dualdecomp import DUALDECOMP
+from dualdecomp.form.labels import ListedLabels
+from dualdecomp.options import Options
+from dualdecomp.solver import Memory, solve_form
+from dualdecomp.solver.plan import Plan
+from dualdecomp_cvxpy.explaining import read
+from dualdecomp_models import crop_plan, reservoirs
+
+
+def solve(problem, **options):
+    problem.solve(solver=DUALDECOMP, **options)
+    return problem.solver_stats.extra_stats
+
+
+def system_of(problem):
+    return Plan(read(problem).form, ListedLabels(), None).ipm._system
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_kind_is_solved_in_lanes_with_a_bound(name):
+    problem = MODELS[name](0.05, 1)
+    optimum = problem.solve(solver="CLARABEL", canon_backend="COO")
+    result = solve(problem)
+    assert problem.value == pytest.approx(optimum, rel=2e-6)
+    assert result.certificate.gap <= 1e-5 * abs(optimum)
+    assert system_of(problem).blocks_in_lanes
+
+
+def test_the_first_stage_is_found_and_named():
+    problem = crop_plan.build(200)
+    structure = solve(problem).structure
+    assert (structure.blocks, structure.linking_variables.size) == (200, 20)
+    assert (structure.column_block[structure.linking_variables] == -1).all()
+    explanation = dualdecomp.explain(problem)
+    assert "area: 20 linking variables" in str(explanation)
+    assert "linking" in explanation.plot().axes[1].get_xlabel()
+
+
+def test_shuffled_arrays_split_as_the_model_does():
+    form, rng = read(MODELS["staffing"](0.05, 0)).form, np.random.default_rng(0)
+    columns, rows = rng.permutation(form.columns), rng.permutation(form.rows)
+    vectors = {name: getattr(form, name)[columns] for name in ("q", "lower", "upper")}
+    vectors |= {name: getattr(form, name)[rows] for name in ("row_lower", "row_upper")}
+    found = dualdecomp.solve(dualdecomp.Problem(G=form.G[rows][:, columns], **vectors))
+    plain = solve_form(form, Options())
+    assert found.objective + form.constant == pytest.approx(plain.objective, rel=1e-6)
+    assert (found.structure.blocks, found.structure.coupling_rows.size) == (35, 1)
+    linking = sorted(columns[found.structure.linking_variables])
+    assert linking == sorted(plain.structure.linking_variables)
+    assert len(linking) == 12
+
+
+def test_a_variable_that_the_given_blocks_leave_out_and_share_is_linking():
+    order, sold = cp.Variable(), cp.Variable((3, 2), bounds=[0, [[1, 1], [2, 2], [3, 3]]])
+    problem = cp.Problem(cp.Maximize(cp.sum(sold) - 1.5 * order), [cp.sum(sold, axis=1) <= order])
+    structure = solve(problem, blocks=[sold[k] for k in range(3)]).structure
+    assert (structure.blocks, structure.linking_variables.size) == (3, 1)
+    assert order.value == pytest.approx(4, abs=1e-5)
+
+
+def test_blocks_that_presolve_made_unlike_and_odd_ones_are_solved_together():
+    rng = np.random.default_rng(0)
+    size = cp.Variable(2, nonneg=True)
+    cost, rules = 30 * cp.sum(size), []
+    for days, hours in (30, 12), (1, 700), (3, 5):
+        output, bought = (cp.Variable((days, hours), nonneg=True) for _ in range(2))
+        sun = rng.uniform(-0.3, 1, (days, hours)).clip(0)
+        flow = output + bought - rng.uniform(1, 2, (days, hours))
+        rules += [output <= size[0] * sun, cp.abs(cp.cumsum(flow, axis=1)) <= size[1]]
+        cost += cp.sum(cp.multiply(rng.uniform(0.5, 1.5, bought.shape), bought))
+    problem = cp.Problem(cp.Minimize(cost), rules)
+    optimum = problem.solve(solver="HIGHS", canon_backend="COO")
+    assert solve(problem).objective == pytest.approx(optimum, rel=1e-6)
+
+
+def test_the_thread_count_changes_no_bit():
+    form = read(reservoirs.build(500)).form
+    one, two, five = (solve_form(form, Options(threads=threads)) for threads in (1, 2, 5))
+    assert (one.x == two.x).all()
+    assert (one.multipliers == five.multipliers).all()
+
+
+@pytest.mark.parametrize("name", ["storage", "scenarios", "drones", "advertising"])
+def test_a_warm_start_saves_steps(name):
+    form, memory = read(MODELS[name](0.1, 0)).form, Memory()
+    solve_form(form, Options(), memory=memory)
+    form = form.changed(q=form.q * np.random.default_rng(0).normal(1, 0.01, form.columns))
+    warm, cold = solve_form(form, Options(), memory=memory), solve_form(form, Options())
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
+    assert warm.total_iterations < cold.total_iterations
+
+
+def test_a_time_limit_ends_the_ordering(monkeypatch):
+    from dualdecomp.linalg.ldl import minimum_degree
+    from dualdecomp.runtime.clock import Clock
+
+    def heed_late():
+        monkeypatch.setattr(Clock, "left", -1.0)
+        heed()
+
+    heed = minimum_degree.heed_limit
+    monkeypatch.setattr(minimum_degree, "heed_limit", heed_late)
+    G = sp.random_array((60, 120), density=0.1, rng=0)
+    limits = {"row_lower": G @ np.ones(120), "row_upper": G @ np.ones(120)}
+    problem = dualdecomp.Problem(q=np.ones(120), G=G, lower=0, upper=2, **limits)
+    result = dualdecomp.solve(problem, time_limit=100)
+    assert (result.status, result.iterations.get("newton", 0)) == ("time_limit", 0)
