@@ -308,7 +308,7 @@ def test_rough_prices_finish_a_block_lp_even_if_they_mislead(rough, scarcity, us
     assert result.objective == pytest.approx(optimum(data), rel=1e-6)
 
 
-def test_rough_prices_also_finish_a_model_that_is_linear_in_part(monkeypatch):
+def test_newton_steps_go_on_from_a_dual_method_that_stalls(monkeypatch):
     class Impatient(schedule.DualAscent):
         def advance(self, steps, target):
             taken = super().advance(steps, target)
@@ -316,7 +316,6 @@ def test_rough_prices_also_finish_a_model_that_is_linear_in_part(monkeypatch):
             return taken
 
     monkeypatch.setattr(schedule, "DualAscent", Impatient)
-    monkeypatch.setattr(schedule.Plan, "ipm", None)  # no steps on the whole model
     rng, units, hours = np.random.default_rng(2), 1500, 12
     top, slope = rng.lognormal(4.5, 0.8, (units, 1)), rng.uniform(10, 60, (units, 1))
     ramp, fee = rng.uniform(0.08, 0.4, (units, 1)) * top, rng.uniform(1, 8, (units, 1))

@@ -116,8 +116,7 @@ def _dual_stages(plan: Plan, dual: DualAscent, stage: Stage) -> Iterator[Stage]:
     else:
         dual.extend(allowance)
         yield stage
-    is_rough = dual.is_proximal and dual.error <= policy.rough
-    if is_rough and policy.has_many_blocks(plan.presolved.form, plan.decomposition):
+    if plan.opening is Opening.ROUGH_MULTIPLIERS and dual.error <= policy.rough:
         from dualdecomp.solver.working_set import WorkingSet
 
         last = plan.presolved.tail(len(plan.smooth.reductions))
