@@ -44,12 +44,12 @@ class Sequence:
         self.loop = loop = power_grid.build(areas)
         exact = mpc.Controller(loop.network, **loop.settings, tol=1e-10)
         states = exact.simulate(**loop.scenario | {"steps": steps}, progress=False).x[:-1]
-        self.horizon = horizon = exact._horizon
+        self.horizon = horizon = exact._prepared.horizon
         self.H = sp.csc_matrix(horizon.H[horizon.width :, horizon.width :])
         self.G = sp.csc_matrix(horizon.G[:, horizon.width :])
         self.inputs, self.tasks = slice(horizon.model.nx, horizon.planned), []
         for x in states:
-            _, outlook, form = exact._problem(x, None)
+            *_, outlook, form = exact._situation(x, None)
             truth = exact.step(x)
             assert truth.status is Status.OPTIMAL
             self.tasks.append(self._task(form, outlook.origin[1, self.inputs], x, truth.u))
@@ -57,7 +57,7 @@ class Sequence:
     def _task(self, form, reference, x, u):
         fixed = self.horizon.width
         known = np.r_[form.lower[:fixed], np.zeros(form.columns - fixed)]
-        slope, rows = form.H @ known, form.G @ known
+        slope, rows = self.horizon.H @ known, self.horizon.G @ known
         return Task(
             (form.q + slope)[fixed:],
             np.r_[form.row_lower - rows, form.lower[fixed:]],

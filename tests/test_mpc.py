@@ -301,7 +301,7 @@ def test_continuous_networks_are_discretised(hold):
     F, G, *_ = cont2discrete((np.kron(np.eye(2), a) + (not hold) * links, held, 0, 0), 0.3)
     x, clock = run.x[:, :4], run.x[:, 4]
     expected = x[:-1] @ F.T + np.column_stack([run.u[:, :2], clock[:-1], x[:-1]]) @ G.T
-    assert x[1:] == pytest.approx(expected) and list(run["right"]) == ["p", "v", "f"]
+    assert x[1:] == pytest.approx(expected) and list(run["right"])[:3] == ["p", "v", "f"]
     assert clock[1:] == pytest.approx(0.5 * clock[:-1] + run.u[:, 2])
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from dualdecomp import ModelError, Status, mpc
-from dualdecomp.mpc.condensed_qp import Condensed
+from dualdecomp.mpc.condensed_form import DenseQp
 from networks import carts, hard_start, random_limits, random_network, textbook
 
 INVARIANT = mpc.Terminal(cost="lqr", states="invariant")
@@ -183,7 +183,7 @@ def test_a_horizon_that_rounding_would_spoil_is_refused():
 
 
 def test_the_scheme_holds_with_inexact_inner_solves(monkeypatch):
-    monkeypatch.setattr(Condensed, "of", lambda *matrices: None)
+    monkeypatch.setattr(DenseQp, "of", lambda *matrices: None)
     net, plain = random_network(1)
     controller = mpc.Controller(net, 5, terminal=INVARIANT, guaranteed=True)
     check_closed_loop(plain, run := controller.simulate(hard_start(plain, controller, 5, 1), 10))

@@ -10,14 +10,15 @@ def from_mpc(controller: Any, x: Any, *, last_input: Any = None) -> Any:
     """Write the problem that `controller.step(x)` would solve. The controller is left as it is.
 
     The model has `signal[subsystem, name, t]`, in which the states at 0 and the inputs at -1 are
-    fixed, and `slack[k, t]` for soft limits. Its constraints are `dynamics[subsystem, state, t]`,
-    `limit[label, t]` and `terminal[k]`, and its objective is `cost`.
+    fixed, and `slack[k, t]` for soft limits. Outputs that have a weight count as states. Its
+    constraints are `dynamics[subsystem, state, t]`, `limit[label, t]`, `terminal[k]` and
+    `hold[subsystem, input, t]`, and its objective is `cost`.
     """
     import scipy.sparse as sp
 
     from dualdecomp.mpc.export import exported
 
-    horizon, form = exported(controller, x, last_input)
+    horizon, form, _ = exported(controller, x, last_input)
     m = pyo.ConcreteModel("mpc")
     columns = _add_variables(m, horizon, form)
     _add_constraints(m, horizon, form, columns)
@@ -32,9 +33,9 @@ def from_mpc(controller: Any, x: Any, *, last_input: Any = None) -> Any:
 
 
 def _add_variables(m: Any, horizon: Any, form: Any) -> list[Any]:
-    names, nx = horizon.model.signals.names[: horizon.planned], horizon.model.nx
-    blocks, slacks = range(horizon.steps + 1), range(horizon.width - horizon.planned)
-    keys = [[(*name, t - (k >= nx)) for k, name in enumerate(names)] for t in blocks]
+    names, late = horizon.model.signals.names, horizon.model.quantities.has_input
+    blocks, slacks = range(horizon.steps + 1), range(horizon.width - horizon.carried.size)
+    keys = [[(*names[k], t - int(late[k])) for k in horizon.carried] for t in blocks]
     m.signal = pyo.Var([key for block in keys for key in block])
     m.slack = pyo.Var(slacks, blocks)
     columns = []
@@ -50,13 +51,17 @@ def _add_variables(m: Any, horizon: Any, form: Any) -> list[Any]:
 
 def _add_constraints(m: Any, horizon: Any, form: Any, columns: list[Any]) -> None:
     model, G = horizon.model, form.G
-    m.dynamics, m.limit, m.terminal = (pyo.Constraint(pyo.Any) for _ in range(3))
+    m.dynamics, m.limit, m.terminal, m.hold = (pyo.Constraint(pyo.Any) for _ in range(4))
+    names, labels, late = model.signals.names, model.quantities.labels, model.quantities.has_input
+    defined = [*model.signals.states, *horizon.lifted]
     places: list[tuple[Any, Any]] = []
     for t in range(1, horizon.steps + 1):
-        places += [(m.dynamics, (*name, t)) for name in model.signals.names[: model.nx]]
-        labels, has_input = model.quantities.labels, model.quantities.has_input
-        places += [(m.limit, (labels[k], t - int(has_input[k]))) for k in horizon.rowed]
-    places += [(m.terminal, k) for k in range(form.rows - len(places))]
+        places += [(m.dynamics, (*names[k], t - int(late[k]))) for k in defined]
+        places += [(m.limit, (labels[k], t - int(late[k]))) for k in horizon.rowed]
+    places += [(m.terminal, k) for k in range(horizon.terminal.set.lower.size)]
+    places += [
+        (m.hold, (*names[k], t)) for t in horizon.held.tolist() for k in model.signals.inputs
+    ]
     for i, (constraint, key) in enumerate(places):
         entries = range(G.indptr[i], G.indptr[i + 1])
         body = pyo.quicksum(float(G.data[p]) * columns[G.indices[p]] for p in entries)

@@ -6,6 +6,7 @@ from dualdecomp.mpc.expression import Expression
 from dualdecomp.mpc.guaranteed import Bounds
 from dualdecomp.mpc.guarantees import Guarantees
 from dualdecomp.mpc.network import Network, Subsystem
+from dualdecomp.mpc.observer import Observer
 from dualdecomp.mpc.simulation import Run, StepFailed
 from dualdecomp.mpc.step import Step
 from dualdecomp.mpc.terminal import Terminal
@@ -17,6 +18,7 @@ __all__ = [
     "Expression",
     "Guarantees",
     "Network",
+    "Observer",
     "Run",
     "Step",
     "StepFailed",

@@ -1,7 +1,7 @@
 """Turn what the user typed into arrays, or say what is wrong with it in the user's own names."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from dualdecomp.errors import ModelError
+from dualdecomp.mpc.labelled import aligned, axes_of, has_names, is_named, listed
 from dualdecomp.mpc.matrices import semidefinite
 from dualdecomp.runtime.arrays import Vector
 
@@ -17,6 +18,12 @@ Item = TypeVar("Item")
 
 def numbers(value: Any, what: str, *, infinite: bool = False) -> Vector:
     """Copy real numbers into an array. NaN is refused, and so is infinity unless it is allowed."""
+    if has_names(value):
+        labels = listed(next(filter(is_named, axes_of(value))))
+        raise ModelError(
+            f"{what} has the labels {labels}, which name nothing here. Pass .to_numpy() to go by "
+            "position."
+        )
     try:
         array = np.asarray(value.toarray() if issparse(value) else value)
         if array.dtype.kind not in "biufO":
@@ -42,14 +49,26 @@ def matrix(value: Any, rows: int, columns: int | None, what: str) -> Vector:
     return array
 
 
+def read_series(value: Any, what: str, infinite: bool = False) -> Vector:
+    """Read one number, or one for each step. The index of a Series is taken for the time."""
+    series = np.atleast_1d(numbers(aligned(value, what), what, infinite=infinite))
+    if series.ndim != 1 or not series.size:
+        raise ModelError(f"{what} has shape {series.shape}. Give a number, or one for each step.")
+    return series
+
+
 def weight(value: Any, names: tuple[str, ...], what: str, *, computed: bool = False) -> Vector:
-    """Read a number, a diagonal or a matrix as a positive semidefinite weight on `names`.
+    """Read a number, a diagonal, a matrix or {name: number} as a semidefinite weight on `names`.
 
     A `computed` matrix, such as a Riccati cost, may carry the rounding of its largest entries.
     """
+    if isinstance(value, Mapping) or has_names(value):
+        value = _by_name(value, names, what)
     array, size = numbers(value, what), len(names)
     if array.shape in ((), (size,)):
         array = np.eye(size) * array
+        if array.min(initial=0) >= 0:
+            return array
     if array.shape != (size, size):
         raise ModelError(
             f"{what} has shape {array.shape}. Give one number, one for each of its {size} "
@@ -74,12 +93,35 @@ def weight(value: Any, names: tuple[str, ...], what: str, *, computed: bool = Fa
     return array
 
 
-def interval(value: Any, what: str) -> tuple[Vector, Vector]:
-    """Read (lower, upper). Each side is a number or an array, or None if it is free."""
+def _by_name(value: Any, names: tuple[str, ...], what: str) -> Vector:
+    """Lay out a weight whose signals are named. Those that it leaves out weigh nothing."""
+    known, whole = {name: k for k, name in enumerate(names)}, np.zeros((len(names), len(names)))
+    if len(axes := axes_of(value)) == 2:
+        labels = list(dict.fromkeys(next(filter(is_named, axes))))
+        at = [find(label, known, "signal", what) for label in labels]
+        block = matrix(aligned(value, what, labels, labels), len(at), len(at), what)
+        whole[np.ix_(at, at)] = block
+        return whole
+    for name, number in entries(value, what, "{'signal': weight}"):
+        k = find(name, known, "signal", what)
+        whole[k, k] = one_number(number, f"{what} for {name!r}")
+    return whole
+
+
+def interval(value: Any, what: str, names: Sequence[Any] | None = None) -> tuple[Vector, Vector]:
+    """Read (lower, upper). A side is a number, None if it is free, or an array.
+
+    An array runs over `names`, or else over time.
+    """
+    if axes := axes_of(value):
+        if len(axes) == 2 and not is_named(axes[1]):
+            raise ModelError(f"{what} is a table, so name its columns 'lower' and 'upper'.")
+        value = aligned(value, what, *[names] * (len(axes) - 1), ("lower", "upper")).T
     try:
         lower, upper = value
     except (TypeError, ValueError):
         raise ModelError(f"{what} must be a pair (lower, upper); None frees a side.") from None
+    lower, upper = aligned(lower, what, names), aligned(upper, what, names)
     return (
         numbers(-np.inf if lower is None else lower, what, infinite=True),
         numbers(np.inf if upper is None else upper, what, infinite=True),
@@ -96,6 +138,12 @@ def check_order(lower: Vector, upper: Vector, what: str) -> None:
         )
 
 
+def one_number(value: Any, what: str) -> float:
+    if (array := numbers(value, what)).ndim:
+        raise ModelError(f"{what} must be one number.")
+    return float(array)
+
+
 def positive(value: Any, what: str) -> float:
     """Read one number above zero."""
     array = numbers(value, what)
@@ -104,15 +152,18 @@ def positive(value: Any, what: str) -> float:
     return float(array)
 
 
-def count(value: Any, what: str) -> int:
-    """Read a whole number from 1 up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise ModelError(f"{what} is {value!r}. Give a whole number from 1 up.")
+def count(value: Any, what: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{what} is {value!r}. Give a whole number from {least} up.")
     return int(value)
 
 
 def entries(value: Any, what: str, example: str) -> Iterable[tuple[Any, Any]]:
-    """Read a dictionary."""
+    """Read a dictionary, a labelled Series, or the labelled columns of a DataFrame."""
+    if (axes := axes_of(value)) and is_named(axes[-1]):
+        if axes[-1].has_duplicates:
+            raise ModelError(f"{what} has the label {axes[-1][axes[-1].duplicated()][0]!r} twice.")
+        return list(value.items())
     if not isinstance(value, Mapping):
         raise ModelError(f"{what} must be a dictionary, such as {example}.")
     return value.items()
@@ -130,6 +181,5 @@ def find(name: Any, known: Mapping[str, Item], kind: str, owner: str = "The netw
     if isinstance(name, str) and name in known:
         return known[name]
     nearest = difflib.get_close_matches(str(name), known, n=1)
-    listed = ", ".join(map(repr, list(known)[:8])) + (", ..." if len(known) > 8 else "")
-    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"It has {listed or 'none'}."
+    hint = f"Did you mean {nearest[0]!r}?" if nearest else f"It has {listed(known) or 'none'}."
     raise UnknownName(f"{owner} has no {kind} {name!r}. {hint}")

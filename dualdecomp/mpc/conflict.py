@@ -14,7 +14,7 @@ _NOISE = 1e-9  #: a limit's multiplier below this share of the largest is taken 
 def limits_in(horizon: Horizon, proof: Result | Diagnosis) -> tuple[str, ...]:
     """Name the limits in a proof of infeasibility. The dynamics always take part."""
     z = proof.bound_multipliers
-    rows = np.setdiff1d(np.array(proof.conflict, int), horizon.dynamics)
+    rows = np.setdiff1d(np.array(proof.conflict, int), horizon.equalities)
     columns = np.flatnonzero(np.abs(z) > 1e-6 * np.abs(z).max())
     columns = columns[columns >= horizon.width]
     limits = [(horizon.row(i), proof.multipliers[i]) for i in rows]
@@ -28,14 +28,15 @@ def cancelling_free_states(horizon: Horizon, form: Form, diverging: Vector) -> V
     A conflict fades along the links until it is lost in noise. Yet a proof needs it to cancel from
     every free state, however far away.
     """
-    nx, size = horizon.model.nx, np.abs(diverging)
+    size, held = np.abs(diverging), horizon.held_columns.size
     y: Vector = np.where(size > _NOISE * size.max(), diverging, 0.0)
-    y[horizon.stage_rows(nx + np.searchsorted(horizon.rowed, horizon.soft))] = 0.0
-    states = horizon.block_columns(np.arange(nx)).reshape(-1, nx)
-    transpose = form.G.T.tocsr()
-    for columns, rows in zip(states[::-1], horizon.dynamics.reshape(-1, nx)[::-1], strict=True):
-        own, y[rows] = y[rows], 0.0
-        rest = transpose[columns] @ y
-        bound = np.where(own + rest > 0, form.lower[columns], form.upper[columns])
-        y[rows] = np.where(np.isinf(bound), -rest, own)
+    y[horizon.stage_rows(horizon.defining + np.searchsorted(horizon.rowed, horizon.soft))] = 0.0
+    transpose, nx = form.G.T.tocsr(), horizon.model.nx
+    stages = np.array([horizon.defined[held:], horizon.dynamics]).reshape(2, horizon.steps, -1)
+    for t in reversed(range(horizon.steps)):
+        for columns, rows in (stages[:, t, nx:], stages[:, t, :nx]):  # outputs lean on the states
+            own, y[rows] = y[rows], 0.0
+            rest = transpose[columns] @ y
+            bound = np.where(own + rest > 0, form.lower[columns], form.upper[columns])
+            y[rows] = np.where(np.isinf(bound), -rest, own)
     return y

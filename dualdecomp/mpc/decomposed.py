@@ -16,18 +16,18 @@ class Decomposed(NamedTuple):
     """Built once. `start` gives the `Method` for one step."""
 
     prepared: Preconditioned
-    dynamics: Index
-    states: Index  #: the column that each row of `dynamics` defines
+    equalities: Index
+    defined: Index  #: the column that each of them defines
 
     @staticmethod
     def of(horizon: Horizon) -> "Decomposed | None":
         """Return None unless every free column has a weight."""
         model, (rows, columns) = horizon.model, horizon.G.shape
         group, fixed = np.full(rows, -1, np.int32), np.arange(columns) < horizon.width
-        group[horizon.dynamics] = np.tile(model.signals.owner[: model.nx], horizon.steps)
+        signal = horizon.carried[horizon.defined % horizon.width]
+        group[horizon.equalities] = model.signals.owner[signal]
         prepared = Preconditioned.of(horizon.H, horizon.G, group, fixed)
-        states = horizon.block_columns(np.arange(model.nx))
-        return Decomposed(prepared, horizon.dynamics, states) if prepared else None
+        return Decomposed(prepared, horizon.equalities, horizon.defined) if prepared else None
 
     def start(self, form: Form, guess: Point) -> "Simulated":
         return Simulated(self, form, guess)
@@ -52,6 +52,6 @@ class Simulated(PreconditionedLbfgs):
 
 
 @kernel
-def _simulate(G: Csr, bound: Vector, dynamics: Index, states: Index, x: Vector) -> None:
-    for k in range(states.size):
-        x[states[k]] += bound[dynamics[k]] - row_product(G, dynamics[k], x)
+def _simulate(G: Csr, bound: Vector, equalities: Index, defined: Index, x: Vector) -> None:
+    for k in range(defined.size):
+        x[defined[k]] += bound[equalities[k]] - row_product(G, equalities[k], x)

@@ -8,23 +8,27 @@ import numpy as np
 
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, matrix, numbers
+from dualdecomp.mpc.labelled import aligned, axes_of
 from dualdecomp.runtime.arrays import Vector
 
 _LINEAR = "A requirement must be linear: signals can be added, and multiplied by numbers."
 
 
 class Expression:
-    """One or several linear combinations of states and inputs, all at the same time step.
+    """One or several linear combinations of states, inputs and outputs, all at the same time step.
 
-    Make them from `subsystem["name"]`, `subsystem.x` and `subsystem.u` with `+`, `-`, `*`, `/`,
+    Make them from `subsystem["name"]`, `subsystem.x`, `.u` and `.y` with `+`, `-`, `*`, `/`,
     `sum` and `matrix @`. Compare them by `<=`, `>=` or `==` for `Network.require`.
     """
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ expression` to us
+    __pandas_priority__ = 5000  # and pandas likewise
+    _names: tuple[str, ...] | None = None
 
-    def __init__(self, terms: Mapping[Any, Vector], offset: Vector) -> None:
-        self._terms = terms  # for each subsystem, coefficients of its states and then its inputs
+    def __init__(self, terms: Mapping[Any, Vector], offset: Vector, names: Any = None) -> None:
+        self._terms = terms  # for each subsystem, coefficients of its states, inputs and outputs
         self._offset = offset
+        self._names = names  # of the entries, if each is one signal
 
     def __add__(self, other: Any) -> "Expression":
         if not isinstance(other, Expression):
@@ -42,6 +46,8 @@ class Expression:
 
     def __rmatmul__(self, left: Any) -> "Expression":
         what = f"The matrix that multiplies {self._describe()}"
+        if self._names:
+            left = aligned(left, what, *[None] * (len(axes_of(left)) - 1), self._names)
         rows = np.atleast_2d(numbers(left, what))
         rows = matrix(rows, len(rows), self._offset.size, what)
         return Expression({s: rows @ c for s, c in self._terms.items()}, rows @ self._offset)
@@ -84,6 +90,7 @@ class Expression:
         if isinstance(value, Expression):
             raise ModelError(_LINEAR)
         what = f"A constant beside {self._describe()}"
+        value = aligned(value, what, self._names) if self._names else value
         array = numbers(value, what, infinite=infinite)
         if array.shape not in ((), self._offset.shape):
             raise ModelError(f"{what} has shape {array.shape}, not {self._offset.shape}.")

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dualdecomp.mpc.entries import joined
 from dualdecomp.mpc.matrices import is_definite
 from dualdecomp.mpc.model import Model
-from dualdecomp.mpc.schedule import Schedule
+from dualdecomp.mpc.schedule import Schedule, Window
+from dualdecomp.mpc.staging import Staging
 from dualdecomp.mpc.terminal import Ingredients, room
-from dualdecomp.mpc.terminal_cost import falls
+from dualdecomp.mpc.terminal_cost import falls, unweighted_mode
 from dualdecomp.mpc.terminal_set import first_escape, intersection
 from dualdecomp.runtime.arrays import canonical
 
@@ -34,12 +36,15 @@ class Guarantees:
         return "\n".join([*lines, *(f"  - {reason}" for reason in self.failed)])
 
 
-def establish(model: Model, terminal: Ingredients, schedule: Schedule, scheme: bool) -> Guarantees:
-    """Check every assumption. `scheme` says whether the guaranteed scheme is in use."""
-    fixed = list(_fixed_target(model, schedule))
-    feasibility = fixed or list(_invariance(model, terminal, schedule))
-    stability = list(_descent(model, terminal, schedule))
-    budget = list(_interior(model, terminal, schedule))
+def establish(
+    horizon: Staging, schedule: Schedule, target: Window, *, scheme: bool, observer: bool
+) -> Guarantees:
+    """Check every assumption. The flags say if the guaranteed scheme or an observer is used."""
+    model, terminal = horizon.model, horizon.terminal
+    fixed = [*_same_problem(horizon, schedule, observer), *_steady_target(model, target)]
+    feasibility = fixed or list(_invariance(model, terminal, target))
+    stability = list(_descent(model.at(horizon.shown), terminal, target))
+    budget = list(_interior(model, terminal, target))
     if not scheme:
         budget = ["Only Controller(..., guaranteed=True) covers solves that are cut short."]
     return Guarantees(
@@ -50,20 +55,17 @@ def establish(model: Model, terminal: Ingredients, schedule: Schedule, scheme: b
     )
 
 
-def _fixed_target(model: Model, schedule: Schedule) -> Iterator[str]:
-    limited, final = model.quantities, schedule.split(schedule.final[None])
-    if (schedule.table != schedule.final[schedule.moving]).any():
-        yield "References, prices, limits or forecasts change over time."
-    target = np.hstack([final.reference[0], final.forecast[0]])
-    drift = np.abs(model.dynamics @ target - target[: model.nx])
-    size = abs(model.dynamics) @ np.abs(target)
-    if (moves := drift > 1e-12 * size + 1e-14 * size.max()).any():
-        yield (
-            f"The target is no steady state: {model.signals.label(moves.argmax())} moves away from "
-            "it. Controller.steady_state completes a target."
-        )
-    if (outside := room(model, schedule).min(axis=0) < 0).any():
-        yield f"The target lies outside the limits of {limited.labels[outside.argmax()]}."
+def _same_problem(horizon: Staging, schedule: Schedule, observer: bool) -> Iterator[str]:
+    """The last plan, shifted, must be a plan of the next step."""
+    limited = horizon.model.quantities
+    if observer:
+        yield "The observer's estimate is not the state, so even a right model may pass a limit."
+    if horizon.model.steps > 1:
+        yield "The model changes over time."
+    if schedule.changes:
+        yield "References, set points, prices, limits or forecasts change over time."
+    if horizon.held.size:
+        yield "With fewer moves than steps, the next step may be unable to follow the last plan."
     if limited.rates:
         rate = limited.labels[min(limited.rates.values())]
         yield f"The proof does not cover the limit on the {rate}."
@@ -71,14 +73,30 @@ def _fixed_target(model: Model, schedule: Schedule) -> Iterator[str]:
         yield f"The limit on {limited.labels[limited.soft.argmax()]} is soft."
 
 
-def _invariance(model: Model, terminal: Ingredients, schedule: Schedule) -> Iterator[str]:
+def _steady_target(model: Model, target: Window) -> Iterator[str]:
+    signals, z = model.signals, model.stacked(target.reference[0], target.forecast[0])
+    equations, matters = joined([model.motion, model.readout]), np.zeros(z.size, np.bool_)
+    matters[model.weights.rows] = matters[signals.states] = True
+    matters[signals.inputs] = False
+    drift = np.abs(equations.times(z, z.size) - z) * matters
+    size = equations._replace(values=np.abs(equations.values)).times(np.abs(z), z.size)
+    if (moves := drift > 1e-12 * size + 1e-14 * size.max()).any():
+        yield (
+            f"The target is no steady state: {signals.label(moves.argmax())} moves away from "
+            "it. Give a set_point, or let Controller.steady_state complete the reference."
+        )
+    if (outside := room(model, target).min(axis=0) < 0).any():
+        yield f"The target lies outside the limits of {model.quantities.labels[outside.argmax()]}."
+
+
+def _invariance(model: Model, terminal: Ingredients, target: Window) -> Iterator[str]:
     """Beyond the horizon, u = Kx must meet all limits and keep the state in the terminal set."""
     if terminal.K is None:
         yield "There is no terminal gain. Give one as Terminal(gain=K)."
         return
-    allowed, has_input = terminal.allowed(model, schedule), model.quantities.has_input
+    allowed, has_input = terminal.allowed(model, target), model.quantities.has_input
     if terminal.made_for is not None:
-        if (new := (np.isfinite(room(model, schedule)) > np.isfinite(terminal.made_for))).any():
+        if (new := (np.isfinite(room(model, target)) > np.isfinite(terminal.made_for))).any():
             freed = allowed.labels[new.any(axis=0).argmax()]
             yield f"The terminal set was computed before {freed} had this limit."
         return
@@ -91,23 +109,25 @@ def _invariance(model: Model, terminal: Ingredients, schedule: Schedule) -> Iter
         yield f"The terminal set is not invariant: a step can break {label!r}. {advice}"
 
 
-def _descent(model: Model, terminal: Ingredients, schedule: Schedule) -> Iterator[str]:
+def _descent(model: Model, terminal: Ingredients, target: Window) -> Iterator[str]:
     if not falls(model, terminal.P, terminal.K):
         yield 'The terminal cost does not pay for the steps after it, as "lqr" and "local" do.'
-    for name, weight, first in (("Q", model.Q, 0), ("R", model.R, model.nx)):
-        if not is_definite(weight):
-            flat = np.flatnonzero(weight.diagonal() == 0)
-            where = f": {model.signals.label(first + flat[0])} has no weight" if flat.size else ""
-            yield f"{name} is not positive definite{where}."
-    if model.R_rate.nnz:
+    if (k := unweighted_mode(model)) is not None:
+        label = model.signals.label(k)
+        yield f"Q is not positive definite, and {label} may stay off its target at no cost."
+    if not is_definite(model.input_weight):
+        flat = np.flatnonzero(model.input_weight.diagonal() == 0)
+        where = f": {model.signals.label(model.nx + flat[0])} has no weight" if flat.size else ""
+        yield f"R is not positive definite{where}."
+    if model.rate_weights.rows.size:
         yield "The proof does not cover a cost on input rates."
-    if schedule.split(schedule.final[None]).price.any():
+    if target.price.any():
         yield "Prices draw the plan away from the target."
 
 
-def _interior(model: Model, terminal: Ingredients, schedule: Schedule) -> Iterator[str]:
+def _interior(model: Model, terminal: Ingredients, target: Window) -> Iterator[str]:
     """The guaranteed scheme needs a strictly feasible plan, even at the target."""
-    if (touches := room(model, schedule).min(axis=0) == 0).any():
+    if (touches := room(model, target).min(axis=0) == 0).any():
         yield f"The target lies on a limit of {model.quantities.labels[touches.argmax()]}."
     if (touches := np.minimum(-terminal.set.lower, terminal.set.upper) <= 0).any():
         yield f"The target is not strictly inside the {terminal.set.labels[touches.argmax()]}."

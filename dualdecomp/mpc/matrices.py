@@ -5,24 +5,20 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from scipy.linalg import matrix_balance
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
-from dualdecomp.linalg.block_diagonal import triangular_factors, within
+from dualdecomp.linalg.block_diagonal import triangular_factors
+from dualdecomp.linalg.ldl.graph import Graph
+from dualdecomp.mpc.entries import Entries
 from dualdecomp.runtime.arrays import EPSILON, Index, Vector, canonical
 
+STABLE = 1 - 1e-9  #: a mode this near the unit circle does not count as decaying
 
-def assemble(blocks: Iterable[tuple[Any, Any, NDArray[Any]]], shape: tuple[int, int]) -> csr_array:
+
+def assemble(blocks: Iterable[tuple[Any, Any, Vector]], shape: tuple[int, int]) -> csr_array:
     """Add up dense blocks, each given after its rows and its columns."""
-    rows, columns, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
-    for at_rows, at_columns, block in blocks:
-        i, j = block.nonzero()
-        rows.append(np.asarray(at_rows, int)[i])
-        columns.append(np.asarray(at_columns, int)[j])
-        values.append(block[i, j])
-    at = np.concatenate(rows), np.concatenate(columns)
-    return canonical(sp.coo_array((np.concatenate(values), at), shape=shape))
+    return Entries.of_blocks(blocks).matrix(*shape)
 
 
 def grouped(label: Index) -> list[Index]:
@@ -31,23 +27,24 @@ def grouped(label: Index) -> list[Index]:
     return np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 
 
-def components(square: csr_array) -> list[Index]:
-    """List the groups of positions that a matrix links."""
-    return grouped(connected_components(square, directed=False)[1])
+def component_labels(links: Entries, size: int) -> Index:
+    """Number the groups of positions that a square matrix links."""
+    ends, others = np.append(links.rows, links.columns), np.append(links.columns, links.rows)
+    order = ends.argsort(kind="stable")
+    indptr = ends[order].searchsorted(np.arange(size + 1)).astype(np.uint32)
+    return Graph(indptr, others[order].astype(np.uint32)).components(np.ones(size, np.bool_))
 
 
-def diagonal_blocks(square: csr_array, groups: Sequence[Index]) -> list[Vector]:
+def diagonal_blocks(square: Entries, groups: Sequence[Index]) -> list[Vector]:
     """Cut out the dense diagonal block of each group. The groups cover all positions."""
     sizes = np.array([group.size for group in groups])
     order, ends = np.concatenate(groups), np.cumsum(sizes**2)
-    label, place = np.empty((2, order.size), np.int32)
+    label, place = np.empty((2, order.size), np.int64)
     label[order] = np.repeat(np.arange(sizes.size), sizes)
     place[order] = np.arange(order.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    entries, flat = within(square, label).tocoo(), np.zeros(ends[-1])
-    own = label[entries.row]
-    flat[(ends - sizes**2)[own] + place[entries.row] * sizes[own] + place[entries.col]] = (
-        entries.data
-    )
+    rows, columns, values = square.where(label[square.rows] == label[square.columns])
+    at = (ends - sizes**2)[label[rows]] + place[rows] * sizes[label[rows]] + place[columns]
+    flat = np.bincount(at, values[0], ends[-1]).astype(np.float64)
     return [flat[end - k * k : end].reshape(k, k) for end, k in zip(ends, sizes, strict=True)]
 
 
@@ -70,6 +67,30 @@ def approximate_inverse(symmetric: csr_array) -> csr_array | None:
 def is_definite(symmetric: csr_array) -> bool:
     """Tell whether a matrix is positive definite by more than rounding."""
     return triangular_factors(symmetric) is not None
+
+
+def hidden_mode(A: Vector, C: Vector) -> tuple[float, Vector] | None:
+    """Find a mode that does not decay and that C does not see, by the test of Hautus.
+
+    Return its size and its direction. For one that no input reaches, pass Aᵀ and Bᵀ.
+    """
+    A, (unit, _) = matrix_balance(A, permute=False, separate=True)
+    C = C * unit
+    # Balancing leaves the units of a signal that nothing drives, so its column is scaled below.
+    size = np.abs(np.vstack([A - np.diag(A.diagonal()), C])).max(axis=0, initial=0)
+    C = C / np.maximum(np.abs(C).max(axis=1, initial=0), 1e-300)[:, None]
+    modes = np.linalg.eigvals(A)
+    modes = modes[(np.abs(modes) >= STABLE - 1e-4) & (modes.imag >= 0)]
+    # Rounding scatters a repeated mode, and integrators are the usual case of that.
+    modes = np.append(modes[np.abs(modes) >= STABLE], [1.0] * any(np.abs(modes - 1) < 1e-3))
+    for mode in modes[np.unique(modes.round(12), return_index=True)[1]]:
+        pencil = np.vstack([A - mode * np.eye(len(A)), C])
+        scale = np.where(size > 0, np.minimum(np.abs(pencil).max(axis=0) + 1e-300, 1), 1)
+        _, singular, right = np.linalg.svd(pencil / scale, full_matrices=False)
+        if singular[-1] <= 1e-10 * max(singular[0], 1):
+            direction = right[-1].conj() / scale * unit
+            return abs(mode), direction / np.abs(direction).max()
+    return None
 
 
 def semidefinite(P: Vector) -> Vector:

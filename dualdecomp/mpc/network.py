@@ -1,60 +1,64 @@
 """What the user declares. Everything is kept with the subsystem that it belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dualdecomp.errors import ModelError
-from dualdecomp.mpc.arguments import check_order, find, interval, matrix, numbers, positive, weight
+from dualdecomp.mpc.arguments import check_order, find, interval, positive
+from dualdecomp.mpc.declaration import declared
 from dualdecomp.mpc.expression import Comparison, Expression
-from dualdecomp.runtime.arrays import Vector
+from dualdecomp.mpc.part import Part, read_delay, read_link
 from dualdecomp.stored import FORMAT, format_of
+
+Weight = ArrayLike | Mapping[str, float]
 
 
 class Subsystem:
     """One part of a network, as `Network.add` returns it."""
 
-    def __init__(
-        self,
-        name: str,
-        states: tuple[str, ...],
-        inputs: tuple[str, ...],
-        disturbances: tuple[str, ...],
-        continuous: bool,
-    ) -> None:
-        self.name, self.states, self.inputs, self.disturbances = name, states, inputs, disturbances
-        self._continuous = continuous
-        self._index = {signal: k for k, signal in enumerate(states + inputs)}
-        #: For itself and each neighbour, how that one's states, inputs and disturbances act on it.
-        self._driven_by: dict[str, Vector] = {}
-        self._weights: dict[str, Vector] = {}
+    def __init__(self, part: Part) -> None:
+        self.name, self.states, self.inputs = part.name, part.states, part.inputs
+        self.outputs, self.disturbances = part.outputs, part.disturbances
+        self._part = part
+        self._index = {s: k for k, s in enumerate(part.states + part.inputs + part.outputs)}
         self._limits: dict[str, tuple[float, float]] = {}
         self._rate_limits: dict[str, tuple[float, float]] = {}
         self._soft: dict[str, float] = {}
 
     def __repr__(self) -> str:
-        return f"Subsystem({self.name!r}, states={self.states}, inputs={self.inputs})"
+        outputs = f", outputs={self.outputs}" if self.outputs else ""
+        return f"Subsystem({self.name!r}, states={self.states}, inputs={self.inputs}{outputs})"
 
     def __getitem__(self, signal: str) -> Expression:
-        """Return one state or input, for use in a requirement."""
-        k = find(signal, self._index, "state or input", repr(self.name))
-        return self._select(slice(k, k + 1))
+        """Return one state, input or output, for use in a requirement."""
+        find(signal, self._index, self._kinds, repr(self.name))
+        return self._select((signal,))
 
     @property
     def x(self) -> Expression:
         """All its states, as in `F @ tank.x <= g`."""
-        return self._select(slice(len(self.states)))
+        return self._select(self.states)
 
     @property
     def u(self) -> Expression:
         """All its inputs."""
-        return self._select(slice(len(self.states), None))
+        return self._select(self.inputs)
+
+    @property
+    def y(self) -> Expression:
+        """All its outputs."""
+        return self._select(self.outputs)
+
+    @property
+    def _kinds(self) -> str:
+        return "state, input or output" if self.outputs else "state or input"
 
     def limit(self, /, **limits: tuple[float | None, float | None]) -> None:
-        """Keep states or inputs within (lower, upper). None leaves a side free."""
-        self._limits |= self._intervals(limits, self.states + self.inputs, "state or input")
+        """Keep states, inputs or outputs within (lower, upper). None leaves a side free."""
+        self._limits |= self._intervals(limits, tuple(self._index), self._kinds)
 
     def limit_rate(self, /, **limits: tuple[float | None, float | None]) -> None:
         """Keep the change of inputs from one step to the next within (lower, upper)."""
@@ -63,15 +67,15 @@ class Subsystem:
     def soften(self, /, **penalties: float) -> None:
         """Let signals pass their limits. An excess s costs penalty · (s + s²) at each step."""
         for signal in penalties:
-            find(signal, self._index, "state or input", repr(self.name))
+            find(signal, self._index, self._kinds, repr(self.name))
         self._soft |= {
             signal: positive(penalty, f"The penalty on {self.name}.{signal}")
             for signal, penalty in penalties.items()
         }
 
-    def _select(self, signals: slice) -> Expression:
-        rows = np.eye(len(self._index))[signals]
-        return Expression({self: rows}, np.zeros(len(rows)))
+    def _select(self, signals: tuple[str, ...]) -> Expression:
+        rows = np.eye(len(self._index))[[self._index[signal] for signal in signals]]
+        return Expression({self: rows}, np.zeros(len(rows)), signals)
 
     def _intervals(
         self, given: dict[str, Any], allowed: tuple[str, ...], kind: str
@@ -111,9 +115,9 @@ class Network:
         return {"format": FORMAT, **vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if format_of(state) == 1:  # its links held the subsystems themselves
-            for part in state["_subsystems"].values():
-                part._driven_by = {source.name: block for source, block in part._driven_by.items()}
+        if format_of(state) == 1:
+            for subsystem in state["_subsystems"].values():
+                _upgrade(subsystem)
         vars(self).update(state)
 
     def __getitem__(self, name: str) -> Subsystem:
@@ -127,47 +131,34 @@ class Network:
         A: ArrayLike | None = None,
         B: ArrayLike | None = None,
         E: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
         system: Any = None,
         continuous: bool = False,
-        Q: ArrayLike = 1.0,
-        R: ArrayLike = 1.0,
-        R_rate: ArrayLike = 0.0,
+        delay: int | Sequence[int] | Mapping[str, int] = 0,
+        about: Mapping[str, float] | None = None,
+        drift: ArrayLike | None = None,
+        Q: Weight = 1.0,
+        R: Weight = 1.0,
+        R_rate: Weight = 0.0,
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
         disturbances: Sequence[str] | None = None,
     ) -> Subsystem:
-        """Add the subsystem x⁺ = Ax + Bu + Ed, or dx/dt = Ax + Bu + Ed if it is `continuous`.
+        """Add x⁺ = Ax + Bu + Ed + drift, or dx/dt if it is `continuous`, with outputs y = Cx + Du.
 
-        A python-control `system` stands in for A, B, `continuous` and the names. Each step costs
-        xᵀQx + uᵀRu + Δuᵀ R_rate Δu, where x and u count from their references. A weight is a
-        number, a diagonal or a matrix.
+        A `system` of python-control or SciPy stands in for A to D, `continuous` and the names.
+        Inputs act on it `delay` steps late. The matrices act on deviations from `about`, which is
+        {signal: value}. Each step costs xᵀQx + uᵀRu + Δuᵀ R_rate Δu, where x and u count from their
+        references. A weight is a number, a diagonal, a matrix or {signal: number}; in that last
+        form Q takes outputs too.
         """
         self._check_new(name)
-        if system is not None:
-            if A is not None or B is not None:
-                raise ModelError(f"{name!r} has both a system and A or B. Give one or the other.")
-            system = self._state_space(name, system)
-            A, B, continuous = system.A, system.B, system.dt == 0
-            states = system.state_labels if states is None else states
-            inputs = system.input_labels if inputs is None else inputs
-        if A is None:
-            raise ModelError(f"{name!r} has no dynamics. Give A and B, or a system.")
-        size = len(np.atleast_1d(numbers(A, f"A of {name!r}")))
-        if not size:
-            raise ModelError(f"A of {name!r} is empty. A subsystem needs at least one state.")
-        a = matrix(A, size, size, f"A of {name!r}")
-        b = np.zeros((size, 0)) if B is None else matrix(B, size, None, f"B of {name!r}")
-        e = np.zeros((size, 0)) if E is None else matrix(E, size, None, f"E of {name!r}")
-        x = _names(states, size, "x", f"A of {name!r} has {size} states")
-        u = _names(inputs, b.shape[1], "u", f"B of {name!r} has {b.shape[1]} inputs")
-        d = _names(disturbances, e.shape[1], "d", f"E of {name!r} has {e.shape[1]} disturbances")
-        if twice := [signal for signal in x + u + d if (x + u + d).count(signal) > 1]:
-            raise ModelError(f"{name!r} has two signals named {twice[0]!r}. Rename one.")
-
-        subsystem = Subsystem(name, x, u, d, bool(continuous))
-        subsystem._driven_by[name] = np.hstack([a, b, e])
-        for key, value, signals in (("Q", Q, x), ("R", R, u), ("R_rate", R_rate, u)):
-            subsystem._weights[key] = weight(value, signals, f"{key} of {name!r}")
+        given = _present(A=A, B=B, E=E, C=C, D=D, system=system, about=about, drift=drift)
+        names = _present(states=states, inputs=inputs, outputs=outputs, disturbances=disturbances)
+        given |= {"Q": Q, "R": R, "R_rate": R_rate}
+        subsystem = Subsystem(declared(name, self.dt, given, names, continuous, delay))
         self._subsystems[name] = subsystem
         return subsystem
 
@@ -178,19 +169,19 @@ class Network:
         target: Subsystem | str,
         A: ArrayLike | None = None,
         B: ArrayLike | None = None,
+        delay: int = 0,
     ) -> None:
-        """Add A x + B u of `source` to the dynamics of `target`, in the target's kind of time."""
+        """Add A x + B u of `source` to the dynamics of `target`, in the target's kind of time.
+
+        They arrive `delay` steps late, whatever delay the source's inputs have at home.
+        """
         source, target = self._member(source), self._member(target)
-        link = f"the link from {source.name!r} to {target.name!r}"
+        link, part = f"the link from {source.name!r} to {target.name!r}", target._part
         if A is None and B is None:
             raise ModelError(f"Give A or B for {link}.")
-        rows, nx, nu = len(target.states), len(source.states), len(source.inputs)
-        block = np.zeros((rows, nx + nu + len(source.disturbances)))
-        if A is not None:
-            block[:, :nx] = matrix(A, rows, nx, f"A of {link}")
-        if B is not None:
-            block[:, nx : nx + nu] = matrix(B, rows, nu, f"B of {link}")
-        target._driven_by[source.name] = target._driven_by.get(source.name, 0) + block
+        key = source.name, read_delay(delay, link)
+        block = part.links.get(key, 0) + read_link(source._part, part, _present(A=A, B=B), None)
+        target._part = part._replace(links={**part.links, key: block})
 
     def require(
         self, comparison: Comparison | bool, *, name: str | None = None, soft: float | None = None
@@ -221,27 +212,17 @@ class Network:
             raise ModelError(f"{subsystem.name!r} belongs to another network.")
         return subsystem
 
-    def _state_space(self, name: str, system: Any) -> Any:
-        if not hasattr(system, "to_ss") and not hasattr(system, "state_labels"):
-            raise ModelError(f"The system of {name!r} must be a linear one of python-control.")
-        if not hasattr(system, "A"):
-            if not hasattr(system, "num"):
-                raise ModelError(f"The system of {name!r} is not linear. Linearise it first.")
-            system = system.to_ss()
-        if system.dt is None:
-            raise ModelError(f"The system of {name!r} has no time base. Give it dt=0 or a period.")
-        if system.dt is not True and system.dt != 0 and abs(system.dt / self.dt - 1) > 1e-9:
-            raise ModelError(
-                f"The system of {name!r} is sampled every {system.dt:g}, and the network every "
-                f"{self.dt:g}. Make them equal, or give the continuous system."
-            )
-        return system
+
+def _present(**given: Any) -> dict[str, Any]:
+    return {key: value for key, value in given.items() if value is not None}
 
 
-def _names(given: Sequence[str] | None, size: int, letter: str, fact: str) -> tuple[str, ...]:
-    if given is None:
-        return tuple(f"{letter}{k}" for k in range(size))
-    names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
-    if len(names) != size or not all(isinstance(name, str) for name in names):
-        raise ModelError(f"{fact}, so give {size} names as text, not {given!r}.")
-    return tuple(map(str, names))
+def _upgrade(subsystem: Subsystem) -> None:
+    """Format 1 kept the weights, and one block for the subsystem itself and each neighbour."""
+    old, nx, nu = vars(subsystem), len(subsystem.states), len(subsystem.inputs)
+    blocks = old.pop("_driven_by")
+    arrays = dict(zip("ABE", np.hsplit(blocks.pop(subsystem), [nx, nx + nu]), strict=True))
+    arrays = {key: array[None] for key, array in (arrays | old.pop("_weights")).items()}
+    links = {(s.name, 0): block[None, :, : len(s._index)] for s, block in blocks.items()}
+    names = subsystem.name, subsystem.states, subsystem.inputs, (), subsystem.disturbances
+    old.update(outputs=(), _part=Part(*names, old.pop("_continuous"), arrays, links, (0,) * nu))

@@ -1,5 +1,6 @@
 """Solve each step's form: by a method prepared for its matrices, or else by the general solver."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,15 +13,19 @@ from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
+from dualdecomp.methods.method import Method
 from dualdecomp.mpc.condensed_qp import Condensed
 from dualdecomp.mpc.conflict import cancelling_free_states, limits_in
 from dualdecomp.mpc.decomposed import Decomposed
+from dualdecomp.mpc.general import solve_generally
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.options import Options
 from dualdecomp.result import Certificate, Status
-from dualdecomp.solver import Memory, solve_form
+from dualdecomp.runtime.arrays import Vector, dot
+from dualdecomp.solver import Memory
 from dualdecomp.solver.budget import Budget
 from dualdecomp.solver.driver import Driver, Stage
+from dualdecomp.solver.policy import DEFAULT
 
 
 class Answer(NamedTuple):
@@ -29,39 +34,101 @@ class Answer(NamedTuple):
     cost: float
     certificate: Certificate
     conflict: tuple[str, ...] = ()
+    #: The states and inputs of an artificial target, counted from the real one.
+    artificial: Vector | None = None
 
 
 class Planner:
     """Whichever method finds the plan, the certifier decides whether it is optimal."""
 
-    def __init__(self, horizon: Horizon, form: Form, tol: float) -> None:
-        self._horizon = horizon
-        equalities = np.concatenate([horizon.fixed, form.columns + horizon.dynamics])
-        self._prepared = Condensed.of(form.H, form.G, equalities) or Decomposed.of(horizon)
-        self._matrices = Matrices(form, prove_convexity(form.H, horizon))
-        self._tol = tol
-        self.forget()
-        # Load or compile the kernels now, and not while a plant waits for its first input.
-        self._solve_prepared(form, Budget(Options(max_iters=2, tol=tol)))
-        self.forget()
+    _prepared: Condensed | Decomposed | None
+    _guess: Point  # the last plan, shifted
+    _is_proven: bool  # whether that one was optimal
+    _fallback: Point | None  # an optimal one from before it
+    _depth: float  # the share of `tol` in the method's error at which the certifier agrees
 
-    def forget(self) -> None:
-        """Drop everything that earlier steps left behind."""
-        rows, columns = self._horizon.G.shape
-        self._guess = Point(np.zeros(columns), np.zeros(rows), np.zeros(columns))
-        self._memory = Memory()
-        self._depth = 1.0  # the share of `tol` in the method's error at which the certifier agrees
+    def __init__(
+        self, horizon: Horizon, form: Form, options: Options, earlier: "Planner | None" = None
+    ) -> None:
+        """An `earlier` planner, for another model of the same network, passes on what it can."""
+        self._horizon, self._tol = horizon, options.tol
+        self._is_hurried = options.time_limit is not None or options.max_iters < Options.max_iters
+        if earlier and not horizon.has_layout_of(earlier._horizon):
+            earlier = None
+        order = getattr(earlier and earlier._prepared, "order", None)
+        is_large = sum(horizon.shape) > DEFAULT.max_condensed and not horizon.terminal.tail
+        # Passes over a large network cost less than its factor, if the weights allow them.
+        self._prepared = (
+            (Decomposed.of(horizon) if is_large else None)
+            or Condensed.of(horizon, order)
+            or (None if is_large else Decomposed.of(horizon))
+        )
+        self._matrices = Matrices(horizon.whole(form), prove_convexity(horizon.H, horizon))
+        self._forget()
+        if earlier:
+            self._guess, self._fallback = earlier._guess, earlier._fallback
+            self._is_proven, self._depth = earlier._is_proven, earlier._depth
+
+    def get_ready(self, form: Form) -> None:
+        """Do now what would otherwise be done while a plant waits for its first input."""
+        if isinstance(self._prepared, Condensed):
+            self._prepared.learn_in_advance(self._horizon, form)
+        budget = Budget(Options(max_iters=2, tol=self._tol))
+        self.afresh()._solve_prepared(self._horizon.whole(form), budget)
+
+    def afresh(self) -> "Planner":
+        """Return a copy without anything that earlier steps left behind."""
+        twin = copy.copy(self)
+        twin._forget()
+        if isinstance(self._prepared, Condensed):
+            twin._prepared = self._prepared.afresh()
+        return twin
+
+    def _forget(self) -> None:
+        self._guess, self._is_proven, self._fallback = self._horizon.origin(), True, None
+        self._memory, self._depth = Memory(), 1.0
 
     def solve(self, form: Form, budget: Budget) -> Answer:
-        answer = self._solve_prepared(form, budget) or self._solve_general(form, budget)
-        if answer.status is not Status.INFEASIBLE:
-            self._guess = self._horizon.shifted(answer.point)
+        answer = self._solve_prepared(form, budget)
+        found = answer.point if answer else None
+        if answer is None:
+            answer = self._solve_general(form, budget)
+            if (
+                answer.status is Status.OPTIMAL
+            ):  # else its multipliers may be on their way to infinity
+                found = answer.point
+                if isinstance(self._prepared, Condensed):
+                    found = _on_active_limits(form, found)
+        if self._is_hurried:
+            fallback = self._guess if self._is_proven else self._fallback
+            self._fallback = fallback and self._horizon.shifted(fallback)
+        self._guess = self._horizon.shifted(found or self._guess)
+        self._is_proven = answer.status is Status.OPTIMAL if found else self._is_proven
         return answer
 
+    def _start(self, form: Form) -> Method | None:
+        """Under a budget, one wild measurement must not spoil the starts of later steps.
+
+        So if the last plan is in doubt, the multipliers with the best bound are taken.
+        """
+        assert self._prepared is not None
+        guesses = [self._guess]
+        if self._fallback:
+            now = slice(self._horizon.model.nx)
+            misses = [
+                np.abs(at.x[now] - form.lower[now]).sum() for at in (self._guess, self._fallback)
+            ]
+            if not self._is_proven or misses[1] < misses[0]:
+                guesses += [self._fallback, self._horizon.origin()]
+        methods = [method for at in guesses if (method := self._prepared.start(form, at))]
+        if len(methods) > 1:
+            return max(methods, key=lambda method: _lagrangian(form, method.dual_point()))
+        return methods[0] if methods else None
+
     def _solve_prepared(self, form: Form, budget: Budget) -> Answer | None:
-        if self._prepared is None:
+        if self._prepared is None or (method := self._start(form)) is None:
             return None
-        matrices, method = self._matrices, self._prepared.start(form, self._guess)
+        matrices = self._matrices
         certifier = Certifier(form, matrices.convexity, tol=self._tol, matrices=matrices)
         driver = Driver(certifier.assess, budget)
         status = driver.run([Stage(method, depth=self._depth, pace=math.inf)])
@@ -73,7 +140,7 @@ class Planner:
 
     def _solve_general(self, form: Form, budget: Budget) -> Answer:
         self._memory.point = self._guess
-        result = solve_form(form, budget.share(), self._horizon, self._memory)
+        result = solve_generally(form, budget.share(), self._horizon, self._memory)
         budget.spent.update(result.iterations)
         if result.ray is not None:
             along = self._horizon.column(int(np.abs(result.ray).argmax()))
@@ -91,3 +158,24 @@ class Planner:
                 facts = replace(result.certificate, assumptions=proof.assumptions, gap=math.inf)
                 return Answer(proof.status, point, math.inf, facts, limits_in(self._horizon, proof))
         return answer
+
+
+def _lagrangian(form: Form, at: Point | None) -> float:
+    """At a minimiser, this is the dual function."""
+    assert at is not None
+    value = dot(at.x, form.H @ at.x / 2 + form.q)
+    for multipliers, beyond in zip((at.y, at.z), _beyond(form, at), strict=True):
+        value += dot(multipliers, np.where(multipliers != 0, beyond, 0.0))
+    return -math.inf if math.isnan(value) else value
+
+
+def _on_active_limits(form: Form, at: Point) -> Point:
+    """An interior point has small multipliers on the limits that are not active too."""
+    pairs = zip((at.y, at.z), _beyond(form, at), strict=True)
+    return Point(at.x, *(np.where(np.abs(y) > np.abs(beyond), y, 0.0) for y, beyond in pairs))
+
+
+def _beyond(form: Form, at: Point) -> tuple[Vector, Vector]:
+    """Return each row and each column, less the limit that its multiplier belongs to."""
+    rows = form.G @ at.x - np.where(at.y > 0, form.row_upper, form.row_lower)
+    return rows, at.x - np.where(at.z > 0, form.upper, form.lower)

@@ -1,12 +1,13 @@
 """Draw a trajectory, with one panel for each name of a signal and one line for each subsystem."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dualdecomp.errors import ModelError
+from dualdecomp.mpc.arguments import find
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.extras import require
 
@@ -16,29 +17,46 @@ _MOST_PANELS = 24
 Lines = dict[int, str | None]  #: each quantity in a panel, and the subsystem that it belongs to
 
 
-def draw(trajectory: Any, subsystems: Sequence[str] | None) -> Any:
+def draw(trajectory: Any, subsystems: Sequence[str] | None, signals: Any) -> Any:
     plt = require("matplotlib.pyplot", "plot")
     if isinstance(subsystems, str):
         subsystems = [subsystems]
+    if isinstance(signals, Mapping) and subsystems is None:
+        subsystems = list(signals)
     chosen = list(trajectory if subsystems is None else subsystems)
     colours = {name: f"C{k}" for k, name in enumerate(chosen)} if len(chosen) <= _MOST_NAMED else {}
     values, prices = trajectory._values(), trajectory._by_time(trajectory._prices)
     panels = _panels(trajectory, chosen)
-    priced = [title for title, lines in panels.items() if trajectory._prices[:, list(lines)].any()]
-    size = len(panels) + len(priced)
-    rows = -(-size // 2)
+    if signals is None:
+        shown = _as_many_as_fit(trajectory, panels)
+        priced = [title for title, lines in shown.items() if trajectory._prices[:, [*lines]].any()]
+    else:
+        shown, priced = _picked(panels, signals)
+    size, across = len(shown) + len(priced), 2 if signals is None else 1
+    if not 0 < len(shown) + len(priced) * (signals is not None) <= _MOST_PANELS:
+        raise ModelError(
+            f"That would be {len(shown)} panels. Choose a few subsystems, as in "
+            f"plot([{next(iter(trajectory))!r}]), or a few signals=, or draw from to_frame()."
+        )
+    across += across == 1 and size > 5
+    rows = -(-size // across)
     figure, axes = plt.subplots(
-        rows, 2, sharex=True, squeeze=False, figsize=(10, 0.8 + 1.9 * rows), layout="constrained"
+        rows,
+        across,
+        sharex=True,
+        squeeze=False,
+        figsize=(10, 0.8 + 1.9 * rows),
+        layout="constrained",
     )
     places, keys = iter(axes.flat), {name: {"color": colour} for name, colour in colours.items()}
-    for title, lines in panels.items():
+    for title, lines in shown.items():
         _curves(panel := next(places), trajectory, title, values, lines, colours)
         keys |= _guides(panel, trajectory, list(lines))
     for title in priced:
         _curves(next(places), trajectory, f"price of {title}", prices, panels[title], colours)
     for panel in places:
         panel.remove()
-    for panel in axes.flat[max(size - 2, 0) : size]:
+    for panel in axes.flat[max(size - across, 0) : size]:
         panel.set_xlabel("time")
         panel.tick_params(labelbottom=True)
     handles = [plt.Line2D([], [], **style) for style in keys.values()]
@@ -51,7 +69,7 @@ def draw(trajectory: Any, subsystems: Sequence[str] | None) -> Any:
 def _panels(trajectory: Any, chosen: list[str]) -> dict[str, Lines]:
     signals, limited = trajectory._model.signals, trajectory._model.quantities
     panels: dict[str, Lines] = defaultdict(dict)
-    for kind in (signals.states, signals.inputs):
+    for kind in (signals.outputs, signals.states, signals.inputs):
         for name in chosen:
             for signal, k in signals.of(name, kind).items():
                 panels[signal][k] = name
@@ -61,12 +79,33 @@ def _panels(trajectory: Any, chosen: list[str]) -> dict[str, Lines]:
     for name, (at, _) in limited.requirements.items():
         if np.isin(signals.owner[limited.rows[at.start : at.stop].indices], owners).any():
             panels[f"{name} (requirement)" if name in panels else name] = dict.fromkeys(at)
-    if not 0 < len(panels) <= _MOST_PANELS:
-        raise ModelError(
-            f"That would be {len(panels)} panels. Choose a few subsystems, as in "
-            f"plot([{next(iter(signals.index))!r}]), or draw from to_frame()."
-        )
-    return panels
+    return dict(panels)
+
+
+def _as_many_as_fit(trajectory: Any, panels: dict[str, Lines]) -> dict[str, Lines]:
+    """Outputs are left out of a figure that they would overfill."""
+    outputs = trajectory._model.signals.outputs
+    others = {title: lines for title, lines in panels.items() if min(lines) not in outputs}
+    return panels if len(panels) <= _MOST_PANELS else others
+
+
+def _picked(panels: dict[str, Lines], given: Any) -> tuple[dict[str, Lines], list[str]]:
+    """Return the panels that the user names, in that order, and those whose price is named."""
+    shown: dict[str, Lines] = defaultdict(dict)
+    priced, titles = [], {f"price of {title}": lines for title, lines in panels.items()} | panels
+    for owner, names in given.items() if isinstance(given, Mapping) else [(None, given)]:
+        own = {
+            title: {k: at for k, at in lines.items() if owner in (None, at)}
+            for title, lines in titles.items()
+        }
+        own = {title: lines for title, lines in own.items() if lines}
+        for name in [names] if isinstance(names, str) or not np.iterable(names) else names:
+            lines = find(name, own, "signal or requirement", repr(owner) if owner else "The plot")
+            if name in panels:
+                shown[name] |= lines
+            else:
+                priced.append(name.removeprefix("price of "))
+    return shown, priced
 
 
 def _curves(
@@ -84,7 +123,7 @@ def _guides(panel: Any, trajectory: Any, at: list[int]) -> dict[str, dict[str, A
     """Draw limits and references. A limit far from every curve does not stretch the axis."""
     window, drawn = trajectory._window, {}
     planned = [k for k in at if k < window.reference.shape[1]]
-    if len(at) <= _MOST_NAMED and window.reference[:, planned].any():
+    if len(at) <= _MOST_NAMED and np.nan_to_num(window.reference[:, planned]).any():
         drawn["reference"] = {"color": "0.4", "ls": ":", "lw": 1}
         for k in planned:
             _line(panel, trajectory, k, window.reference[:, k], **drawn["reference"])

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dualdecomp.form import Form
+from dualdecomp.mpc.general import solve_generally
 from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import Index, Vector, canonical, where
-from dualdecomp.solver import solve_form
 from dualdecomp.solver.budget import Budget
 
 _ROOM = 1e-4  #: the second problem gets this share of the largest violation as an interior
@@ -21,12 +21,18 @@ def least_violating(horizon: Horizon, form: Form, budget: Budget) -> Vector:
     The terminal set gives way first, then all that involves states, and last the rates and shared
     limits of the inputs. The inputs' own bounds always hold.
     """
-    columns, nx, rowed = form.columns, horizon.model.nx, horizon.rowed
-    on_states = np.diff(horizon.model.quantities.rows[rowed][:, :nx].indptr) > 0
-    terminal = columns + np.arange(horizon.steps * horizon.height, form.rows, dtype=np.int32)
-    states = horizon.block_columns(np.arange(nx))
-    mixed = np.concatenate([states, columns + horizon.stage_rows(nx + where(on_states))])
-    shared = columns + horizon.stage_rows(nx + where(~on_states))
+    columns, model, first = form.columns, horizon.model, horizon.defining
+    on_states = np.zeros(model.quantities.soft.size, np.bool_)
+    on_states[model.limited.rows[model.limited.columns < model.nx]] = True
+    terminal = columns + np.arange(form.rows, dtype=np.int32)[horizon.terminal_rows]
+    is_input = np.isin(horizon.carried, model.signals.inputs)
+    mixed, shared = (
+        np.append(
+            horizon.block_columns(where(kind[horizon.carried] & ~is_input)),
+            columns + horizon.stage_rows(first + where(kind[horizon.rowed])),
+        )
+        for kind in (on_states, ~on_states)
+    )
     lower, upper = np.r_[form.lower, form.row_lower], np.r_[form.upper, form.row_upper]
 
     plan: Vector = np.clip(0.0, form.lower, form.upper)
@@ -70,6 +76,6 @@ def _with_limits(form: Form, lower: Vector, upper: Vector) -> Form:
 
 
 def _solve(form: Form, budget: Budget) -> Result:
-    result = solve_form(form, budget.share())
+    result = solve_generally(form, budget.share())
     budget.spent.update(result.iterations)
     return result

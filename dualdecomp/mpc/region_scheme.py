@@ -28,15 +28,19 @@ class RegionScheme:
 
     def __init__(self, region: Region) -> None:
         self._region, horizon, ranks = region, region.horizon, region.ranks
-        model, (rows, columns), N = horizon.model, horizon.G.shape, horizon.steps
-        states, self._column_at = np.arange(model.nx), positions(ranks.columns, columns)
-        held = self._column_at[horizon.block_columns(states)].reshape(N, -1)
+        model, (rows, columns), N = horizon.model, horizon.shape, horizon.steps
+        self._column_at = positions(ranks.columns, columns)
+        held = self._column_at[horizon.defined].reshape(N, -1)
         defining = positions(ranks.rows, rows)[horizon.dynamics].reshape(N, -1)
-        #: For each stage, the states that this rank holds and the rows that define them.
-        self._stages = [(at[at >= 0], row[at >= 0]) for at, row in zip(held, defining, strict=True)]
+        kinds = [slice(model.nx), slice(model.nx, None)][: 1 + bool(horizon.lifted.size)]
+        #: For each stage, the states and then the outputs that this rank holds, with their rows.
+        self._stages = [
+            [(at[kind][at[kind] >= 0], row[kind][at[kind] >= 0]) for kind in kinds]
+            for at, row in zip(held, defining, strict=True)
+        ]
         # Later stages are tightened more, so a shifted plan has room where no input reaches.
         self._column_share, self._row_share = np.zeros(columns), np.ones(rows)
-        self._column_share[horizon.block_columns(states)] = np.arange(1, N + 1).repeat(model.nx) / N
+        self._column_share[horizon.defined] = np.arange(1, N + 1).repeat(horizon.defining) / N
         self._row_share[: N * horizon.height] = np.arange(1, N + 1).repeat(horizon.height) / N
         self._row_share[horizon.dynamics] = 0.0
         home = region.home[: horizon.planned]
@@ -46,7 +50,7 @@ class RegionScheme:
         """Return xᵀQx for the measured state of the whole network."""
         region, model = self._region, self._region.horizon.model
         x = np.where(region.home[: model.nx] == region.team.rank, form.lower[: model.nx], 0.0)
-        return region.team.sum(dot(x, model.Q @ x))
+        return region.team.sum(dot(x, region.horizon.terminal.stage_cost @ x))
 
     def solve(self, form: Form, budget: Budget, guess: Point, fall: float) -> Answer | None:
         """Return this rank's part of a feasible plan, or None if none is found.
@@ -64,7 +68,7 @@ class RegionScheme:
             if self._holds(form, x := self._followed(form, point.x)):
                 plans.append(x)
                 found = self._assess(form, x, point)
-                wanted = max(min(tol * found.objective, fall / 2), 1e-200)
+                wanted = max(min(tol * found.objective, fall / 2 or np.inf), 1e-200)
                 if min(found.certificate.gap, found.objective) <= wanted:
                     return _answer(Status.OPTIMAL, found)
             if result.status is not Status.OPTIMAL or budget.steps <= 0:
@@ -96,11 +100,12 @@ class RegionScheme:
         ranks = self._region.ranks
         lower, upper = form.lower[ranks.columns], form.upper[ranks.columns]
         x, limit = np.clip(x, lower, upper), form.row_upper[ranks.rows]
-        for t, (states, rows) in enumerate(self._stages, 1):
+        for t, stage in enumerate(self._stages, 1):
             if continued and t == len(self._stages):
                 self._apply_gain(x, lower, upper)
-            x[states] = 0.0
-            x[states] = (limit - ranks.times(x))[rows]
+            for defined, rows in stage:
+                x[defined] = 0.0
+                x[defined] = (limit - ranks.times(x))[rows]
         return x
 
     def _apply_gain(self, x: Vector, lower: Vector, upper: Vector) -> None:

@@ -1,5 +1,6 @@
 """Terminal costs xᵀPx, and gains u = Kx under which they pay for all later steps."""
 
+import math
 import warnings
 from bisect import bisect_left
 
@@ -10,49 +11,47 @@ from scipy.sparse import csr_array
 
 from dualdecomp.errors import ModelError
 from dualdecomp.linalg import block_diagonal
+from dualdecomp.mpc.entries import Entries, joined
 from dualdecomp.mpc.matrices import (
+    STABLE,
     approximate_inverse,
     assemble,
-    components,
+    component_labels,
     diagonal_blocks,
     grouped,
+    hidden_mode,
     is_definite,
     semidefinite,
 )
 from dualdecomp.mpc.model import Model
 from dualdecomp.runtime.arrays import Index, Vector, canonical
 
-_STABLE = 1 - 1e-9  #: a mode this near the unit circle does not count as decaying
 _SPEEDUPS = (1.0, 1.1, 1.3)  #: local designs for a plant this much less stable leave room for links
 _SCALES = [2 ** (k / 4) for k in range(33)]
+_TIME_CONSTANTS = 14  #: of the slowest subsystem, after which the cost of a tail has settled
+_LONGEST_TAIL = 200
 
 
 def linked_groups(model: Model) -> list[Index]:
     """List the states and inputs that dynamics or weights tie together."""
-    return components(abs(_plant(model)) + sp.block_diag([abs(model.Q), abs(model.R)]))
+    return grouped(component_labels(joined([model.plant, model.stage_cost]), model.nx + model.nu))
 
 
 def riccati_cost(model: Model, groups: list[Index]) -> csr_array | None:
     """Return the cost of LQR, or None if the weights define no LQR that stabilises."""
     blocks = []
-    for states, (A, B, Q, R) in _cut(model, groups):
-        if (P := _riccati(A, B, Q, R)) is None:
+    for states, (A, B, Q, R, S) in _cut(model, groups):
+        if (P := _riccati(A, B, Q, R, S)[0]) is None:
             _check_modes(model, states, A, B)
             return None
         blocks.append((states, states, P))
-    return assemble(blocks, model.A.shape)
+    return assemble(blocks, (model.nx, model.nx))
 
 
 def local_cost(model: Model) -> csr_array | None:
     """Look for a P with one block for each subsystem that passes `falls` on the whole network."""
-    parts = _cut(model, grouped(model.signals.owner[: model.nx + model.nu]))
     for speedup in _SPEEDUPS:
-        blocks = []
-        for states, (A, B, Q, R) in parts:
-            Q = Q + np.diag(Q.diagonal() == 0) * 1e-3 * (Q.max() or 1)
-            P = _riccati(speedup * A, speedup * B, Q, R)
-            blocks.append((states, states, Q if P is None else P))
-        P = assemble(blocks, model.A.shape)
+        P = own_costs(model, speedup)[0]
         if falls(model, _SCALES[-1] * P):
             break
     else:
@@ -60,20 +59,33 @@ def local_cost(model: Model) -> csr_array | None:
     return P * _SCALES[bisect_left(_SCALES, True, key=lambda scale: falls(model, scale * P))]
 
 
+def own_costs(model: Model, speedup: float = 1.0) -> tuple[csr_array, int]:
+    """Return each subsystem's Riccati cost without its links, and the steps until all rest."""
+    blocks, slowest = [], 0.0
+    for states, (A, B, Q, R, S) in _cut(model, grouped(model.signals.owner[model.signals.planned])):
+        Q = Q + np.diag(Q.diagonal() == 0) * 1e-3 * (Q.max() or 1)
+        P, decay = _riccati(speedup * A, speedup * B, Q, R, S)
+        blocks.append((states, states, Q if P is None else P))
+        slowest = max(slowest, decay)
+    steps = min(math.ceil(_TIME_CONSTANTS / (1 - slowest)), _LONGEST_TAIL)
+    return assemble(blocks, (model.nx, model.nx)), steps
+
+
 def best_gain(model: Model, P: csr_array) -> csr_array | None:
-    """Return K = -(R + BᵀPB)⁻¹BᵀPA, or a sparse gain near it where that one would fill in."""
+    """Return K = -(R + BᵀPB)⁻¹(BᵀPA + Sᵀ), or a sparse gain near it where that one would fill in."""
     S = canonical(model.R + model.B.T @ P @ model.B)
-    fills_in = max(map(len, components(S))) ** 2 > 10_000 + 10 * S.nnz
+    largest = np.bincount(component_labels(Entries.of_matrix(S), model.nu)).max()
+    fills_in = largest**2 > 10_000 + 10 * S.nnz
     inverse = approximate_inverse(S) if fills_in else block_diagonal.inverse(S)
-    return None if inverse is None else canonical(-inverse @ (model.B.T @ P @ model.A))
+    return None if inverse is None else canonical(-inverse @ (model.B.T @ P @ model.A + model.S.T))
 
 
 def falls(model: Model, P: csr_array, K: csr_array | None = None) -> bool:
-    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK ⪯ 0, up to rounding. K defaults to the best gain."""
+    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK + 2SK ⪯ 0, up to rounding, by default at the best K."""
     if (K := best_gain(model, P) if K is None else K) is None:
         return False
     closed, weights = model.A + model.B @ K, model.Q.diagonal()
-    fall = P - closed.T @ P @ closed - model.Q - K.T @ model.R @ K
+    fall = P - closed.T @ P @ closed - model.Q - K.T @ model.R @ K - 2 * model.S @ K
     # Beside a huge P, the room for rounding would excuse a cost that does not fall at all.
     room = np.minimum(1e-9 * P.diagonal(), np.where(weights > 0, 1e-3 * weights, np.inf))
     rounding = sp.diags_array(room + 1e-100)
@@ -82,53 +94,58 @@ def falls(model: Model, P: csr_array, K: csr_array | None = None) -> bool:
 
 def check_each_subsystem(model: Model) -> None:
     """Refuse a subsystem with an unstable mode that neither inputs nor neighbours act on."""
-    acting = model.dynamics[:, : model.nx + model.nu]
-    for states in grouped(model.signals.owner[: model.nx]):
-        rows = acting[states[0] : states[-1] + 1]
-        used = np.union1d(rows.indices, states)
-        block, own = rows[:, used].toarray(), np.isin(used, states)
+    plant, owner = model.plant, model.signals.owner
+    order = owner[plant.rows].argsort(kind="stable")
+    edges = owner[plant.rows[order]].searchsorted(np.arange(len(model.signals.index) + 1))
+    for number, states in enumerate(grouped(owner[: model.nx])):
+        rows, columns, values = plant.where(order[edges[number] : edges[number + 1]])
+        used = np.union1d(columns, states)
+        block, own = np.zeros((states.size, used.size)), np.isin(used, states)
+        np.add.at(block, (states.searchsorted(rows), used.searchsorted(columns)), values[0])
         _check_modes(model, states, block[:, own], block[:, ~own])
 
 
+def unweighted_mode(model: Model) -> int | None:
+    """Return a state that may stay away from its target at no cost, or that cannot be tested."""
+    shown = len(model.signals.shown)
+    if is_definite(model.Q[:shown, :shown]):  # registers only repeat signals that have a weight
+        return None
+    groups = linked_groups(model)
+    if max(map(len, groups)) > block_diagonal.DENSE_LIMIT:
+        return int(model.Q.diagonal()[:shown].argmin())
+    for states, (A, _, Q, _, _) in _cut(model, groups):
+        if found := hidden_mode(A, Q):
+            return int(states[np.abs(found[1]).argmax()])
+    return None
+
+
 def _check_modes(model: Model, states: Index, A: Vector, B: Vector) -> None:
-    """Apply the test of Hautus to each mode that does not decay."""
-    B = B / np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300)
-    modes = np.linalg.eigvals(A)
-    for mode in modes[np.abs(modes) >= _STABLE]:
-        left, singular, _ = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]))
-        if singular[-1] <= 1e-10 * max(singular[0], 1):
-            label = model.signals.label(states[np.abs(left[:, -1]).argmax()])
-            raise ModelError(
-                f"The network cannot be stabilised: no input reaches a mode of size "
-                f"{abs(mode):.3g} in {label}. Check A, B and the links. If that signal need not "
-                'settle, declare it as a disturbance, or use Terminal(cost="stage").'
-            )
+    if found := hidden_mode(A.T, B.T):
+        label = model.signals.label(states[np.abs(found[1]).argmax()])
+        raise ModelError(
+            f"The network cannot be stabilised: no input reaches a mode of size "
+            f"{found[0]:.3g} in {label}. Check A, B and the links. If that signal need not "
+            'settle, declare it as a disturbance, or use Terminal(cost="stage").'
+        )
 
 
-def _riccati(A: Vector, B: Vector, Q: Vector, R: Vector) -> Vector | None:
-    """Return the stabilising solution of the Riccati equation, if there is one."""
+def _riccati(A: Vector, B: Vector, Q: Vector, R: Vector, S: Vector) -> tuple[Vector | None, float]:
+    """Return the stabilising solution of the Riccati equation, if any, and its slowest mode."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            P = solve_discrete_are(A, B, Q, R) if B.size else solve_discrete_lyapunov(A.T, Q)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        stable = np.abs(np.linalg.eigvals(A + B @ K)).max() < _STABLE
+            P = solve_discrete_are(A, B, Q, R, s=S) if B.size else solve_discrete_lyapunov(A.T, Q)
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
+        decay = np.abs(np.linalg.eigvals(A + B @ K)).max()
     except ValueError:  # LinAlgError is one
-        return None
-    return semidefinite((P + P.T) / 2) if stable else None
-
-
-def _plant(model: Model) -> csr_array:
-    """Return [A B], made square by rows of zeros."""
-    width = model.nx + model.nu
-    return canonical(sp.vstack([model.dynamics[:, :width], csr_array((model.nu, width))]))
+        return None, 0.0
+    return (semidefinite((P + P.T) / 2), decay) if decay < STABLE else (None, 0.0)
 
 
 def _cut(model: Model, groups: list[Index]) -> list[tuple[Index, tuple[Vector, ...]]]:
-    """Return the states of each group that has some, with its dense A, B, Q and R."""
-    plants = diagonal_blocks(_plant(model), groups)
-    weights = diagonal_blocks(canonical(sp.block_diag([model.Q, model.R])), groups)
+    """Return the states of each group that has some, with its dense A, B, Q, R and S."""
+    plants, costs = (diagonal_blocks(matrix, groups) for matrix in (model.plant, model.stage_cost))
     return [
-        (group[:k], (plant[:k, :k], plant[:k, k:], weight[:k, :k], weight[k:, k:]))
-        for group, plant, weight in zip(groups, plants, weights, strict=True)
+        (group[:k], (plant[:k, :k], plant[:k, k:], cost[:k, :k], cost[k:, k:], cost[:k, k:]))
+        for group, plant, cost in zip(groups, plants, costs, strict=True)
         if (k := np.count_nonzero(group < model.nx))
     ]

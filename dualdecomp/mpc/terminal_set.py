@@ -7,10 +7,10 @@ import scipy.sparse as sp
 from scipy.sparse import csr_array
 
 from dualdecomp.form import Form
+from dualdecomp.mpc.general import solve_generally
 from dualdecomp.options import Options
 from dualdecomp.result import Status
 from dualdecomp.runtime.arrays import Vector, canonical
-from dualdecomp.solver import solve_form
 
 _DENSE_STATES = 150  #: beyond this, only a box is looked for
 _MOST_ROWS = 5000
@@ -34,6 +34,14 @@ class Polyhedron(NamedTuple):
     def limited(self) -> "Polyhedron":
         """Drop the rows that have no limit."""
         return self.selected(np.isfinite(self.lower) | np.isfinite(self.upper))
+
+
+class Fit(NamedTuple):
+    """An invariant set, and how it lies within the lower and the upper limits."""
+
+    set: Polyhedron
+    taken: Vector  #: of each quantity's distance to its limit, by the set
+    room: Vector  #: that whole distance
 
 
 def intersection(*parts: Polyhedron) -> Polyhedron:
@@ -118,5 +126,5 @@ def _maximum(direction: Vector, rows: Polyhedron, low: Vector, high: Vector) -> 
         lower=low,
         upper=high,
     )
-    result = solve_form(form, Options(tol=_TOLERANCE / 10))
+    result = solve_generally(form, Options(tol=_TOLERANCE / 10))
     return -result.objective if result.status is Status.OPTIMAL else np.inf

@@ -8,37 +8,32 @@ import numpy as np
 from dualdecomp.mpc.arguments import find
 from dualdecomp.mpc.model import Model
 from dualdecomp.mpc.schedule import Window
+from dualdecomp.mpc.signals import _Named as _Named  # format 1 looks for it here
+from dualdecomp.mpc.signals import named
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.extras import require
-
-
-class _Named(dict[str, Any]):
-    """One subsystem's signals. An unknown name gets a helpful error."""
-
-    owner = ""
-
-    def __missing__(self, signal: str) -> Any:
-        return find(signal, self, "such signal as", repr(self.owner))
-
-
-def named(owner: str, values: Mapping[str, Any]) -> dict[str, Any]:
-    signals = _Named(values)
-    signals.owner = owner
-    return signals
 
 
 class Trajectory(Mapping[str, dict[str, Vector]]):
     """A plan or a simulation. `trajectory["cart0"]["speed"]` is one signal over time.
 
-    States have one value more than inputs: the one that the last input leads to.
+    States have one value more than inputs: the one that the last input leads to. So have the
+    outputs that need no input.
     """
 
     def __init__(
-        self, model: Model, x: Vector, u: Vector, prices: Vector, window: Window, before: Vector
+        self, model: Model, signals: tuple[Vector, ...], prices: Vector, window: Window
     ) -> None:
+        """`signals` are the states, the outputs, and the inputs from the one before the first."""
+        x, y, u = signals
         self.x = x  #: the stacked states, with a row for each time
-        self.u = u  #: the stacked inputs
-        self._model, self._prices, self._window, self._before = model, prices, window, before
+        self.u = u[1:]  #: the stacked inputs
+        self.y = y.copy()  #: the stacked outputs; NaN in the last row for one that needs an input
+        self.y[-1, model.quantities.has_input[model.signals.outputs]] = np.nan
+        self._model, self._prices, self._window, self._before = model, prices, window, u[0]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"y": state["x"][:, :0]} | state)  # format 1 has no outputs
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -49,9 +44,14 @@ class Trajectory(Mapping[str, dict[str, Vector]]):
         return self._model.dt * np.arange(len(self.x), dtype=np.float64)
 
     def __getitem__(self, subsystem: str) -> dict[str, Vector]:
-        signals, nx = self._model.signals, self._model.nx
-        own = signals.of(subsystem, signals.planned).items()
-        return named(subsystem, {s: self.x[:, k] if k < nx else self.u[:, k - nx] for s, k in own})
+        own = self._model.signals.of(subsystem, self._model.signals.tracked)
+        return named(subsystem, {signal: self._series(k) for signal, k in own.items()})
+
+    def _series(self, k: int) -> Vector:
+        model, first = self._model, self._model.signals.outputs.start
+        if k >= first:
+            return self.y[: len(self.y) - model.quantities.has_input[k], k - first]
+        return self.x[:, k] if k < model.nx else self.u[:, k - model.nx]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._model.signals.index)
@@ -67,16 +67,19 @@ class Trajectory(Mapping[str, dict[str, Vector]]):
         """
         signals = self._model.signals
         if signal is not None:
-            own = signals.of(name, signals.planned)
-            return self._prices[:, find(signal, own, "state or input", repr(name))]
+            own = signals.of(name, signals.tracked)
+            return self._prices[:, find(signal, own, signals.tracked_kinds, repr(name))]
         at, _ = find(name, self._model.quantities.requirements, "requirement")
         return self._prices[:, at.start] if len(at) == 1 else self._prices[:, at]
 
-    def plot(self, subsystems: Sequence[str] | None = None) -> Any:
-        """Draw states, inputs, requirements, limits and prices. Returns the Matplotlib figure."""
+    def plot(self, subsystems: Sequence[str] | None = None, *, signals: Any = None) -> Any:
+        """Draw signals, requirements, limits and prices. Returns the Matplotlib figure.
+
+        `signals` picks the panels: names of signals and requirements, or {subsystem: names}.
+        """
         from dualdecomp.mpc.plotting import draw
 
-        return draw(self, subsystems)
+        return draw(self, subsystems, signals)
 
     def to_frame(self) -> Any:
         """Return a pandas table by time, with columns (subsystem or requirement, signal)."""
@@ -97,8 +100,9 @@ class Trajectory(Mapping[str, dict[str, Vector]]):
     def _values(self) -> Vector:
         """Return each quantity at each time, with NaN where it would need one more input."""
         limited, u = self._model.quantities, self.u
-        now = np.hstack([self.x, np.vstack([u, np.full(u.shape[1], np.nan)])])
-        earlier = np.hstack([self.x, np.vstack([self._before, u])])
+        x = np.hstack([self.x, np.zeros((len(self.x), len(self._model.signals.registers)))])
+        now = np.hstack([x, np.vstack([u, np.full(u.shape[1], np.nan)]), self.y])
+        earlier = np.hstack([x, np.vstack([self._before, u]), self.y])
         values: Vector = (limited.rows @ now.T + limited.earlier @ earlier.T).T + limited.offset
         return values
 

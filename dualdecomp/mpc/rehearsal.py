@@ -1,0 +1,2 @@
+def rehearse(controller: type, guaranteed: bool) -> None:
+    pass
