@@ -10,8 +10,15 @@ nav:
       - libraries.md
       - files.md
       - arrays.md
-      - mpc.md
       - mpi.md
+  - Control:
+      - mpc.md
+      - mpc-network.md
+      - mpc-controller.md
+      - mpc-observer.md
+      - mpc-guarantees.md
+      - mpc-distributed.md
+      - mpc-methods.md
   - Reference:
       - models.md
       - options.md

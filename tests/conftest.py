@@ -23,3 +23,13 @@ def use_policy(monkeypatch):
         )
 
     return use
+
+
+@pytest.fixture(params=["active_set", "quasi_newton", "general"])
+def method(request, monkeypatch):
+    """Send a small problem down each of the controller's three paths."""
+    if request.param != "active_set":
+        monkeypatch.setattr("dualdecomp.mpc.planner.Condensed.of", lambda *given: None)
+    if request.param == "general":
+        monkeypatch.setattr("dualdecomp.mpc.planner.Decomposed.of", lambda horizon: None)
+    return request.param

@@ -17,22 +17,10 @@ from scipy.signal import cont2discrete
 import dualdecomp_cvxpy
 import dualdecomp_pyomo
 from dualdecomp import Status, mpc
-from dualdecomp.mpc.condensed_qp import Condensed
-from dualdecomp.mpc.decomposed import Decomposed
 from networks import A, B, cart_limits, carts, hard_start, random_limits, random_network, textbook
 
 plt.switch_backend("agg")
 START = np.array([0.8, 0, 0, 0, -0.8, 0])
-
-
-@pytest.fixture(params=["active_set", "quasi_newton", "general"])
-def method(request, monkeypatch):
-    """Send a small problem down each of the controller's three paths."""
-    if request.param != "active_set":
-        monkeypatch.setattr(Condensed, "of", lambda *matrices: None)
-    if request.param == "general":
-        monkeypatch.setattr(Decomposed, "of", lambda horizon: None)
-    return request.param
 
 
 def check_step(step, method, cost, u):

@@ -213,3 +213,46 @@ def test_a_huge_terminal_cost_does_not_hide_a_state_that_never_moves(cost):
     net = mpc.Network()
     net.add("tank", A=np.diag([1, 0.5]), B=[0, 1])
     assert not mpc.Controller(net, 5, terminal=mpc.Terminal(cost=cost)).guarantees.stability
+
+
+def rail(**changes):
+    net, given = mpc.Network(dt=0.1), {"A": [[1, 0.1], [0, 1]], "B": [0.005, 0.1]}
+    part = net.add("cart", states=["x", "v"], inputs=["f"], **given | changes)
+    part.limit(x=(-10, 10), v=(-1, 1), f=(-1, 1))
+    return net
+
+
+@pytest.mark.parametrize("budget", [{}, {"max_iters": 1}, {"time_limit": 0}])
+@pytest.mark.parametrize("changes", [{}, {"delay": 2, "C": [1, 0.1], "Q": {"y0": 5}}])
+def test_a_far_target_is_reached_within_the_limits_at_a_falling_cost(budget, changes):
+    settings = {"terminal": INVARIANT, "guaranteed": True, "set_point": {"cart": {"x": 5}}}
+    controller = mpc.Controller(rail(**changes), 10, **settings, **budget)
+    assert controller.guarantees.at_any_budget
+    run = controller.simulate([0, 0], 160 if not budget else 260)
+    assert np.abs(run["cart"]["v"]).max() <= 1 and np.abs(run.u).max() <= 1
+    assert all(certificate.feasible for certificate in run.certificates)
+    assert (np.diff(run.costs[run.costs > 1e-12]) < 0).all()
+    assert run.x[-1] == pytest.approx([5, 0], abs=1e-2)
+
+
+def test_a_new_target_takes_over_the_last_plan():
+    controller = mpc.Controller(rail(), 10, terminal=INVARIANT, guaranteed=True, max_iters=3)
+    step = controller.step([0, 0])
+    for t in range(150):
+        if t in (0, 15):
+            controller.update(set_point={"cart": {"x": -3 if t else 50}})
+        step = controller.step(step.plan.x[1])
+        assert sum(step.iterations.values()) <= 3  # a search for a first plan would take more
+        assert step.certificate.feasible and np.abs(step.plan["cart"]["v"]).max() <= 1
+        if t == 14:
+            assert 0 < step.target["cart"]["x"] < 9.8 and step.target["cart"]["v"] == pytest.approx(
+                0
+            )
+    assert step.plan.x[0] == pytest.approx([-3, 0], abs=1e-2)
+
+
+def test_the_users_own_set_follows_a_far_target_too():
+    terminal = mpc.Terminal(cost=2, gain=-0.5, states=(-2, 2))
+    controller = mpc.Controller(scalar(), 3, terminal=terminal, guaranteed=True)
+    run = controller.simulate([-20], 40)
+    assert (np.diff(run.costs[:30]) < 0).all() and abs(run.x[-1, 0]) < 1e-3

@@ -114,7 +114,7 @@ class Controller(_ByComm):
     def _set_up(self, prepared: Preparation) -> None:
         self._adopt(prepared, None)
         self._get_ready()
-        rehearse(Controller, self._guaranteed)
+        rehearse(Controller, sum(prepared.horizon.shape), self._guaranteed)
 
     def _get_ready(self) -> None:
         self._planner.get_ready(self._prepared.outlook.form)

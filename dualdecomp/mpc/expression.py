@@ -8,7 +8,7 @@ import numpy as np
 
 from dualdecomp.errors import ModelError
 from dualdecomp.mpc.arguments import check_order, matrix, numbers
-from dualdecomp.mpc.labelled import aligned, axes_of
+from dualdecomp.mpc.labelled import aligned
 from dualdecomp.runtime.arrays import Vector
 
 _LINEAR = "A requirement must be linear: signals can be added, and multiplied by numbers."
@@ -46,8 +46,6 @@ class Expression:
 
     def __rmatmul__(self, left: Any) -> "Expression":
         what = f"The matrix that multiplies {self._describe()}"
-        if self._names:
-            left = aligned(left, what, *[None] * (len(axes_of(left)) - 1), self._names)
         rows = np.atleast_2d(numbers(left, what))
         rows = matrix(rows, len(rows), self._offset.size, what)
         return Expression({s: rows @ c for s, c in self._terms.items()}, rows @ self._offset)

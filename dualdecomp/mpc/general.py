@@ -1,5 +1,6 @@
 """The general solver, as a controller calls it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ class _NewtonFirst(Policy):
 
     One method also means few kernels, all of which the constructor can load.
     """
+
+    long_step: float = math.inf
 
     def opening(self, *_: Any, **__: Any) -> Opening:
         return Opening.INTERIOR_POINT

@@ -18,7 +18,9 @@ from dualdecomp.mpc.observer import Sensing
 from dualdecomp.runtime.arrays import Mask, Vector
 
 _CLUSTER = 24  # unknowns; clusters grow from here until the estimate's error dies away
-_AGILITY = 0.3  # the default process noise moves a measurement by this share of its own noise
+#: By default, a state's random step moves a measurement by so much of that one's own noise. A
+#: disturbance's moves it by all of it, so that a lasting error is soon put down to the disturbance.
+_AGILITY = 0.3
 _SPELL = 20  # steps over which that effect is taken
 _DOUBT = (
     100.0,
@@ -118,7 +120,8 @@ class Filter:
             signals.states
         ]
         deviation = np.zeros(self._model.one)
-        deviation[self._unknowns] = _AGILITY / np.where(effect > 0, effect, np.inf)
+        deviation[self._unknowns] = 1 / np.where(effect > 0, effect, np.inf)
+        deviation[signals.shown] *= _AGILITY
         deviation[signals.registers] = 0.0
         deviation[list(self.sensing.process)] = list(self.sensing.process.values())
         return deviation.take(self._unknowns)

@@ -29,7 +29,7 @@ class Observer:
     #: state, an input or an output stands for an unknown bias on that signal.
     estimate: Any = None
     #: How much each state, and each estimated signal, moves at random in one step. By default
-    #: that is so much as to move some measurement by 0.3 of its noise.
+    #: that moves some measurement by 0.3 of its noise for a state, and all of it for the others.
     process: Any = None
     #: The states at the first step, as far as they are known.
     initial: Any = None

@@ -43,7 +43,15 @@ class Part(NamedTuple):
             if key == "about":
                 arrays[key] = self._about(value, series)
             else:
-                arrays[key] = one_or_series(value, self._reader(key), series)
+                rows = {
+                    "C": self.outputs,
+                    "D": self.outputs,
+                    "R": self.inputs,
+                    "R_rate": self.inputs,
+                }
+                arrays[key] = one_or_series(
+                    value, self._reader(key), len(rows.get(key, self.states)), series
+                )
         return self._replace(arrays=arrays)
 
     def advanced(self) -> "Part":
@@ -111,20 +119,27 @@ def labelled_matrix(
     return matrix(value, len(rows), 1 if columns is None else len(columns), what)
 
 
-def one_or_series(value: Any, read: Callable[[Any], Vector], series: bool) -> Vector:
-    """Read one array or, if `value` is not that, one for each step."""
+def one_or_series(value: Any, read: Callable[[Any], Vector], rows: int, series: bool) -> Vector:
+    """Read one array of so many `rows` or, if `value` cannot mean that, one for each step."""
     try:
         return read(value)[None]
-    except ModelError as error:
-        is_list = isinstance(value, list | tuple) or np.ndim(value) > 0
-        fits = "has shape" not in str(error) and "real numbers" not in str(error)
-        if fits or not (series and is_list and len(value)) or axes_of(value):
+    except ModelError:
+        if not (series and _is_series(value, rows)):
             raise
-        try:
-            first = read(value[0])
-        except ModelError as other:
-            raise (error if "has shape" in str(other) else other) from None
-    return _trimmed(np.array([first, *map(read, value[1:])]))
+    return _trimmed(np.array([*map(read, value)]))
+
+
+def _is_series(value: Any, rows: int) -> bool:
+    """A diagonal of the wrong length or a matrix of the wrong width is a mistake instead."""
+    if not isinstance(value, list | tuple | np.ndarray) or not np.iterable(value) or not len(value):
+        return False
+    first = value[0]
+    if isinstance(first, Mapping) or axes_of(first):
+        return True
+    shape = np.array(first, dtype=object).shape
+    if len(shape) == 1:
+        return len(value) != rows and (shape[0] == rows or rows == 1)
+    return bool(shape) or rows == 1
 
 
 def _trimmed(series: Vector) -> Vector:
@@ -164,7 +179,7 @@ def read_link(source: Part, target: Part, given: Mapping[str, Any], old: Vector 
         def read(one: Any, names: tuple[str, ...] = names, key: str = key) -> Vector:
             return labelled_matrix(one, target.states, names, f"{key} of {link}")
 
-        new = one_or_series(value, read, old is not None)
+        new = one_or_series(value, read, len(target.states), old is not None)
         block = lasting(block, max(len(block), len(new))).copy()
         block[:, :, at] = lasting(new, len(block))
     return _trimmed(block)
