@@ -223,3 +223,52 @@ def test_an_export_asks_for_the_inputs_of_other_ranks():
         exported(controller, np.zeros(4), np.zeros(2))
 
     on_ranks(2, run)
+
+
+def tanks(delay=0):
+    net = mpc.Network()
+    given = {"A": [[0.8, 0.2], [0, 0.5]], "B": [0, 1], "E": [0, 1], "C": [1, 0.5], "delay": delay}
+    parts = [net.add(name, **given, Q={"y0": 1, "x0": 1, "x1": 1}) for name in "abc"]
+    net.couple(source="a", target="c", A=np.eye(2) / 10, delay=delay)
+    for part in parts:
+        part.limit_rate(u0=(-0.2, 0.2))
+    net.require(sum(part["u0"] for part in parts) <= 0.3, name="supply")
+    return net
+
+
+@pytest.mark.parametrize(
+    ("observer", "delay"), [(None, 1), (mpc.Observer(estimate={"c": "d0"}), 0)]
+)
+def test_outputs_delays_moves_and_a_new_model(observer, delay):
+    def run(comm):
+        settings = {"observer": observer, "terminal": mpc.Terminal(cost="stage"), "comm": comm}
+        controller = mpc.Controller(
+            tanks(delay), 3, moves=2, tol=1e-4, set_point={"c": {"y0": 1}}, **settings
+        )
+        measured = {name: [-1.0] * (1 if observer else 2) for name in controller.subsystems}
+        first = controller.step(measured).u
+        controller.update(model={"c": {"B": [0, 0.5]}})
+        return np.array([first, controller.step(measured).u, controller.simulate({}, 1).u[0]])
+
+    alone = run(None)
+    for found, own in zip(on_ranks(2, run), ([0, 1], [2]), strict=True):
+        np.testing.assert_allclose(found[:, own], alone[:, own], atol=1e-3)
+
+
+def test_a_step_cut_short_keeps_a_limit_that_spans_ranks():
+    def run(comm):
+        controller = mpc.Controller(tanks(), 4, max_iters=2, comm=comm)
+        return np.nan_to_num(controller.step(np.full(6, -5.0)).u)
+
+    u = sum(on_ranks(3, run))
+    assert 0 < u.sum() <= 0.3 + 1e-12 and np.abs(u).max() <= 0.2
+
+
+def test_a_rank_builds_only_its_own_part():
+    def entries(comm):
+        controller = mpc.Controller(carts(16)[0], 5, comm=comm, terminal=mpc.Terminal(cost=2))
+        controller.step(np.zeros(32))
+        assert not {"G", "H"} & vars(controller._prepared.horizon).keys()
+        return controller._region.ranks.matrix.nnz
+
+    assert sum(on_ranks(4, entries)) == mpc.Controller(carts(16)[0], 5)._prepared.horizon.G.nnz

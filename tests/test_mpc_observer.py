@@ -101,7 +101,7 @@ def test_a_large_network_is_estimated_in_clusters_of_one_size():
         observer = mpc.Observer(estimate=dict.fromkeys(names, "d0"))
         settings = {"observer": observer, "terminal": mpc.Terminal(cost="stage")}
         controller = mpc.Controller(
-            chain(size), 4, set_point=dict.fromkeys(names, {"y": 1}), **settings
+            chain(size), 4, set_point={name: {"y": 1} for name in names}, **settings
         )
         controller.step(np.zeros(size))
         sizes.append(controller._belief.covariance.size / size)

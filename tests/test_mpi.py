@@ -106,9 +106,9 @@ def test_the_users_messages_and_signal_handler_are_left_alone(failures):
     assert all(failures["handler"])
 
 
-@pytest.mark.parametrize("example", [0, 1])
-def test_the_manuals_examples_run(mpiexec, tmp_path, example):
-    page = (TESTS.parent / "docs" / "mpi.md").read_text(encoding="utf-8")
-    code = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[example]
+@pytest.mark.parametrize("name", ["mpi.md", "mpc-distributed.md"])
+def test_the_manuals_examples_run(mpiexec, tmp_path, name):
+    page = (TESTS.parent / "docs" / name).read_text(encoding="utf-8")
+    code = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[0]
     (script := tmp_path / "example.py").write_text(code, encoding="utf-8")
     assert mpiexec(2, script).startswith("optimal")

@@ -228,4 +228,4 @@ def _slots(cluster: Positions) -> tuple[Positions, Positions]:
 
 
 def _swapped(blocks: Any) -> Vector:
-    return np.swapaxes(blocks, 1, 2)
+    return np.asarray(blocks).swapaxes(1, 2)

@@ -40,7 +40,7 @@ def _tanks(count: int, **weights: Any) -> Network:
     net, A = Network(), [[0.9, 0.2], [0.0, 0.7]]
     tanks = [net.add(f"tank{i}", A=A, B=[0, 1], C=[1, 1], **weights) for i in range(count)]
     for source, target in pairwise(tanks):
-        net.couple(source=source, target=target, A=[[0.05, 0], [0, 0]])
+        net.couple(source=source, target=target, A=np.diag([0.05, 0]))
     for tank in tanks:
         tank.limit(x0=(-2, 2), u0=(-1, 1))
     net.require(sum(tank["u0"] for tank in tanks) <= count / 4)

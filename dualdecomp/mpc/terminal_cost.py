@@ -81,7 +81,7 @@ def best_gain(model: Model, P: csr_array) -> csr_array | None:
 
 
 def falls(model: Model, P: csr_array, K: csr_array | None = None) -> bool:
-    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK + 2SK ⪯ 0, up to rounding, by default at the best K."""
+    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK + 2SK ⪯ 0, up to rounding. The default K is best."""
     if (K := best_gain(model, P) if K is None else K) is None:
         return False
     closed, weights = model.A + model.B @ K, model.Q.diagonal()
