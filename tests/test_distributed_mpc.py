@@ -236,14 +236,12 @@ def tanks(delay=0):
     return net
 
 
-@pytest.mark.parametrize(
-    ("observer", "delay"), [(None, 1), (mpc.Observer(estimate={"c": "d0"}), 0)]
-)
-def test_outputs_delays_moves_and_a_new_model(observer, delay):
+@pytest.mark.parametrize("observer", [None, mpc.Observer(estimate={"c": "d0"})])
+def test_outputs_set_points_moves_and_a_new_model(observer):
     def run(comm):
         settings = {"observer": observer, "terminal": mpc.Terminal(cost="stage"), "comm": comm}
         controller = mpc.Controller(
-            tanks(delay), 3, moves=2, tol=1e-4, set_point={"c": {"y0": 1}}, **settings
+            tanks(), 3, moves=2, tol=1e-4, set_point={"c": {"y0": 1}}, **settings
         )
         measured = {name: [-1.0] * (1 if observer else 2) for name in controller.subsystems}
         first = controller.step(measured).u
@@ -253,6 +251,19 @@ def test_outputs_delays_moves_and_a_new_model(observer, delay):
     alone = run(None)
     for found, own in zip(on_ranks(2, run), ([0, 1], [2]), strict=True):
         np.testing.assert_allclose(found[:, own], alone[:, own], atol=1e-3)
+
+
+def test_each_rank_remembers_what_its_delays_hold():
+    def run(comm):
+        controller = mpc.Controller(tanks(delay=1), 3, max_iters=5, comm=comm)
+        last = controller.step(-np.ones(6)).u
+        kept = controller._belief.state[6:9]
+        # A simulated plant gets the inputs of all ranks, one step late.
+        return last, kept, controller.simulate({}, 1).x[1, [1, 3]]
+
+    for (last, kept, moved), own in zip(found := on_ranks(2, run), ([0, 1], [2]), strict=True):
+        assert last[own].all() and (kept[own] == last[own]).all()
+        assert (moved == found[0][0][:2]).all()
 
 
 def test_a_step_cut_short_keeps_a_limit_that_spans_ranks():

@@ -72,7 +72,7 @@ def own_costs(model: Model, speedup: float = 1.0) -> tuple[csr_array, int]:
 
 
 def best_gain(model: Model, P: csr_array) -> csr_array | None:
-    """Return K = -(R + BᵀPB)⁻¹(BᵀPA + Sᵀ), or a sparse gain near it where that one would fill in."""
+    """Return K = -(R + BᵀPB)⁻¹(BᵀPA + Sᵀ), or a sparse gain near it if that would fill in."""
     S = canonical(model.R + model.B.T @ P @ model.B)
     largest = np.bincount(component_labels(Entries.of_matrix(S), model.nu)).max()
     fills_in = largest**2 > 10_000 + 10 * S.nnz
@@ -81,7 +81,7 @@ def best_gain(model: Model, P: csr_array) -> csr_array | None:
 
 
 def falls(model: Model, P: csr_array, K: csr_array | None = None) -> bool:
-    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK + 2SK ⪯ 0, up to rounding. The default K is best."""
+    """Test (A+BK)ᵀP(A+BK) - P + Q + KᵀRK + 2SK ⪯ 0 up to rounding, at K or the best gain."""
     if (K := best_gain(model, P) if K is None else K) is None:
         return False
     closed, weights = model.A + model.B @ K, model.Q.diagonal()
