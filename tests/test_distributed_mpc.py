@@ -201,9 +201,7 @@ def test_rank_0_cannot_replace_a_safe_plan_by_a_worse_one(monkeypatch, extra, fe
 
     def worse(self, *_):
         proof = replace(self.safe.certificate, feasible=feasible)
-        return self.safe._replace(
-            status=Status.OPTIMAL, cost=self.safe.cost + extra, certificate=proof
-        )
+        return self.safe._replace(status=Status.OPTIMAL, cost=self.safe.cost + extra, proof=proof)
 
     def run(comm):
         controller = mpc.Controller(ring.network, comm=comm, **ring.settings)

@@ -142,3 +142,13 @@ def test_no_step_compiles_or_loads_a_kernel():
         [sys.executable, "-c", FRESH_START], cwd=Path(__file__).parent, text=True
     )
     assert printed.splitlines() == ["infeasible 0.0"] * 3
+
+
+@pytest.mark.parametrize("part", ["L", "reciprocal", "K"])
+def test_a_plan_from_a_damaged_factor_is_not_taken_for_optimal(part):
+    (controller, x), (twin, _) = cars(3), cars(3)
+    own = controller._planner._prepared
+    factor = own.tables.factor
+    {"L": factor.L.data, "reciprocal": factor.reciprocal, "K": own.cache.K}[part][:] *= 1.001
+    step = controller.step(x)
+    assert "newton" in step.iterations and step.cost == pytest.approx(twin.step(x).cost, rel=1e-5)

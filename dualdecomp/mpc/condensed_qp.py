@@ -5,30 +5,22 @@ So a step costs two sparse solves, and dense work in the number of active limits
 """
 
 import copy
-from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.blocks.active_set import ActiveSet, Constraints, maximise_dual
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc import elimination, working_set
 from dualdecomp.mpc.elimination import LANES
+from dualdecomp.mpc.exactness import exact_objective
 from dualdecomp.mpc.horizon import Horizon
-from dualdecomp.mpc.working_set import Cache, Members, Tables, Vectors
+from dualdecomp.mpc.rounds import NEWCOMERS, Outcome, Scratch, State, take_rounds
+from dualdecomp.mpc.working_set import POINTER, Cache, Members, Tables, Vectors
 from dualdecomp.runtime.arrays import Index, Vector, unsigned, where
 from dualdecomp.runtime.grain import BATCH
 from dualdecomp.solver.policy import DEFAULT
 
 _SLOTS = 2500  # in the cache
 _IN_ADVANCE = 1e9  # nanoseconds that the constructor spends on filling it
-_NEWCOMERS = 64  # join a small working set at once; a larger one may double
-_TINY = 1e-300  # a multiplier that only points to a side
-
-
-class _Scratch(NamedTuple):
-    lanes: Vector
-    limits: Index
-    excess: Vector
 
 
 class Condensed:
@@ -72,8 +64,10 @@ class Condensed:
         count, size = self.tables.limits.size, self.tables.factor.reciprocal.size
         slots = min(count, _SLOTS)
         slot = np.full(self.tables.excess.size, -1, np.int32)
-        self.cache = Cache(slot, np.empty(slots, np.int32), np.empty(slots * (slots + 1) // 2))
-        self.scratch = _Scratch(np.empty(LANES * size), np.empty(count, np.int32), np.empty(count))
+        self.cache = Cache(slot, np.empty(slots, np.int32), np.zeros(slots * (slots + 1) // 2))
+        k, listed = self.most + 1, (np.empty(count, np.int32), np.empty(count))
+        dense = np.empty((6 + 2 * k) * k), np.empty(2 * k, np.int32)
+        self.scratch = Scratch(np.empty(LANES * size), *listed, *dense)
         self.known = 0
 
     def learn_in_advance(self, horizon: Horizon, form: Form) -> None:
@@ -94,6 +88,8 @@ class Condensed:
 
     def learn(self, limits: Index) -> bool:
         """Put limits into the cache. Return True if the time for that ran out first."""
+        if self.known == self.tables.limits.size:
+            return False
         cache, most = self.cache, LANES * (BATCH // (LANES * self.work) + 1)
         may_overflow = min(self.tables.limits.size, self.known + limits.size) > _SLOTS
         if may_overflow and self.known + np.count_nonzero(cache.slot[limits] < 0) > _SLOTS:
@@ -124,10 +120,8 @@ class Condensed:
         twin.cache.slot[self.cache.limit[:known]] = np.arange(known)
         return twin
 
-    def start(self, form: Form, guess: Point) -> "ActiveSetMethod | None":
-        """Return None if too many limits were active."""
-        method = ActiveSetMethod(self, form, guess)
-        return None if method.stalled else method
+    def start(self, form: Form, guess: Point) -> "ActiveSetMethod":
+        return ActiveSetMethod(self, form, guess)
 
 
 class ActiveSetMethod:
@@ -136,91 +130,87 @@ class ActiveSetMethod:
     name, error, stalled = "active_set", np.inf, False
 
     def __init__(self, condensed: Condensed, form: Form, guess: Point) -> None:
-        self._condensed, self._tables, most = condensed, condensed.tables, condensed.most
+        self._condensed, self._guess, most, n = condensed, guess, condensed.most, form.q.size
         self._given = Vectors(form.q, form.lower, form.upper, form.row_lower, form.row_upper)
-        is_in, limits = np.zeros(self._tables.excess.size, np.bool_), self._tables.limits
+        is_in = np.zeros(n + guess.y.size, np.bool_)
         self._members = Members(np.empty(most, np.int32), np.empty(most), np.empty(most), is_in)
-        self._size, self._allowance = 0, 4 * most  # more changes than this mean a cycle
-        self._free: Point | None = None
-        self._latest: Point | None = None
-        self._admit(limits, np.concatenate([guess.z, guess.y])[limits])
+        self._state = State(self._members, np.empty((5, n)), np.empty((2, guess.y.size)))
+        self._size, self._allowance = -1, 4 * most  # more changes than this mean a cycle
+        self._is_current = False  # whether the state's point is that of the members' multipliers
 
     def advance(self, steps: int, target: float) -> int:
-        size, taken, solved = self._size, 1, True
-        self._latest = self._free = self._free or self._respond(0)
-        if size:
-            if self._condensed.learn(self._members.limit[:size]):
-                return 1
-            steps = min(steps, self._allowance, 2 * BATCH // size**2 + 2)
-            taken, solved = self._maximise(self._free, steps)
-            self._latest = self._respond(size)
-        self._allowance -= taken
-        self.stalled = (not solved and taken < steps) or self._allowance <= 0
-        if solved and not self._admit_violated(self._latest.x):
+        outcome, taken, count = self._take(steps := min(steps, self._allowance))
+        while outcome == Outcome.UNKNOWN and taken < steps:
+            if self._condensed.learn(self._members.limit[: self._size]):
+                break
+            outcome, more, count = self._take(steps - taken)
+            taken += more
+        if outcome == Outcome.SOLVED:
             self.error, self.stalled = 0.0, True
+            return taken
+        is_firm = (np.abs(self._members.side[: self._size]) == 2).any()
+        if outcome == Outcome.NOT_FIRM or (outcome == Outcome.CONFLICT and is_firm):
+            self._readmit(idle=True)
+        elif outcome == Outcome.CROWDED:
+            self._admit_worst(count)
+        self._allowance -= (taken := max(taken, 1))
+        self.stalled |= self._allowance <= 0 or (outcome == Outcome.CONFLICT and not is_firm)
         return taken
 
     def point(self) -> Point:
-        x, y, z = self.dual_point() or self._minimiser()
-        return Point(np.minimum(np.maximum(x, self._given.lower), self._given.upper), y, z)
+        point, given = self._minimiser(), self._given
+        return point._replace(x=np.clip(point.x, given.lower, given.upper)) if self.error else point
+
+    def exact_objective(self, constant: float, tol: float) -> float:
+        """Return NaN unless `point` passes a strict test on the form."""
+        (_, H, G, *_), work = self._condensed.tables, self._condensed.scratch.lanes
+        return exact_objective(H, G, self._given, constant, self._minimiser(), tol, work)
 
     def dual_point(self) -> Point | None:
         return self._minimiser() if self.error else None
 
     def _minimiser(self) -> Point:
-        latest = self._latest = self._latest or self._respond(self._size)
-        out = Point(*map(np.empty_like, latest))
-        working_set.finish(self._tables, self._given, latest, not self.error, out)
-        return out
+        while not self._is_current:
+            self._take(0)
+        _, columns, rows = self._state
+        return Point(columns[3], rows[1], columns[4])
 
-    def _maximise(self, free: Point, steps: int) -> tuple[int, bool]:
-        size, members = self._size, self._members
-        work = np.empty((4, size))
-        dual = Constraints(
-            np.empty(size * size), work[0], work[1], work[2], np.empty(size, np.int32)
+    def _take(self, steps: int) -> tuple[int, int, int]:
+        own, state = self._condensed, (self._state, self._guess, self._size, steps)
+        outcome, self._size, taken, count = take_rounds(
+            own.tables, self._given, own.cache, own.scratch, *state
         )
-        working_set.restrict(
-            self._tables, self._given, self._condensed.cache, members, free.x, dual
-        )
-        return maximise_dual(dual, steps, members.y[:size], work[3], ActiveSet.of_size(size + 1))
+        self._is_current = outcome not in (Outcome.UNKNOWN, Outcome.TOO_MANY)
+        if outcome == Outcome.TOO_MANY:  # any later call starts from no limit
+            self._guess, self._size, self.stalled = (
+                Point(*map(np.zeros_like, self._guess)),
+                -1,
+                True,
+            )
+        return outcome, taken, count
 
-    def _respond(self, size: int) -> Point:
-        given, w = self._given, self._condensed.scratch.lanes
-        out = Point(np.empty(given.q.size), np.empty(given.row_upper.size), np.empty(given.q.size))
-        working_set.respond(self._tables, given, self._members, size, w, out)
-        return out
-
-    def _admit_violated(self, x: Vector) -> bool:
-        _, limits, excess = self._condensed.scratch
-        is_in, most = self._members.is_in, self._condensed.most
-        count = working_set.violations(self._tables, self._given, is_in, x, limits, excess)
-        if not count:
-            return False
+    def _admit_worst(self, count: int) -> None:
+        (_, limits, excess, _, _), most = self._condensed.scratch, self._condensed.most
         self.stalled |= count > 5 * most
-        limits, excess, room = limits[:count], excess[:count], max(_NEWCOMERS, self._size)
+        room = max(NEWCOMERS, self._size)
         if self._size + 2 * min(count, room) > most:
-            self._drop_idle()
+            self._readmit(idle=False)
             room = max((most - self._size) // 4, 1)
-        if count > room:
-            worst = np.argsort(-np.abs(excess), kind="stable")[:room]
-            limits, excess = limits[worst], excess[worst]
-        size = self._size
-        self._admit(limits, _TINY * np.sign(excess))
-        self._members.y[size : self._size] *= np.abs(self._members.y[size : self._size]) > _TINY
-        return True
+        worst = np.argsort(-np.abs(excess[:count]), kind="stable")[:room]
+        self._admit(limits[worst], POINTER * np.sign(excess[worst]))
 
-    def _drop_idle(self) -> None:
-        limit, side, y, is_in = self._members
-        size, follows = self._size, np.append(False, side[: self._size - 1] != 0)
-        kept = (y[np.arange(size) - follows] != 0).nonzero()[0]
-        is_in[:] = False
-        limit[: kept.size], side[: kept.size], y[: kept.size] = limit[kept], side[kept], y[kept]
-        is_in[limit[: kept.size][side[: kept.size] == 0]] = True
-        self._size = kept.size
+    def _readmit(self, idle: bool) -> None:
+        """Give every soft member its slack. Soft ones without a price stay if `idle`."""
+        members, size = self._members, self._size
+        limit, side, y = members.limit[:size], members.side[:size], members.y[:size]
+        y = np.where(y != 0, y, POINTER * np.sign(side) * idle)
+        y[1:][np.abs(side[:-1]) == 1] = 0.0  # the slacks' bounds
+        members.is_in[:], self._size = False, 0
+        self._admit(limit.copy(), y)
 
     def _admit(self, limits: Index, y: Vector) -> None:
-        size = working_set.admit(self._tables, self._given, self._members, self._size, limits, y)
-        if size > self._condensed.most:
+        given = self._condensed.tables, self._given, self._members, self._size
+        if (size := working_set.admit(*given, limits, y, False)) > self._condensed.most:
             self.stalled = True
         else:
             self._size = size

@@ -2,19 +2,20 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dualdecomp.certificate.certifier import Certifier
+from dualdecomp.certificate.certifier import Assessment, Certifier
 from dualdecomp.certificate.convexity import prove_convexity
 from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.certificate.view import Matrices
 from dualdecomp.errors import ModelError
 from dualdecomp.form import Form, Point
 from dualdecomp.methods.method import Method
-from dualdecomp.mpc.condensed_qp import Condensed
+from dualdecomp.mpc.condensed_qp import ActiveSetMethod, Condensed
 from dualdecomp.mpc.conflict import cancelling_free_states, limits_in
 from dualdecomp.mpc.decomposed import Decomposed
 from dualdecomp.mpc.general import solve_generally
@@ -32,14 +33,18 @@ class Answer(NamedTuple):
     status: Status
     point: Point
     cost: float
-    certificate: Certificate
+    proof: Certificate | Callable[[], Certificate]
     conflict: tuple[str, ...] = ()
     #: The states and inputs of an artificial target, counted from the real one.
     artificial: Vector | None = None
 
+    @property
+    def certificate(self) -> Certificate:
+        return self.proof() if callable(self.proof) else self.proof
+
 
 class Planner:
-    """Whichever method finds the plan, the certifier decides whether it is optimal."""
+    """Whichever method finds the plan, a test on the form decides whether it is optimal."""
 
     _prepared: Condensed | Decomposed | None
     _guess: Point  # the last plan, shifted
@@ -74,7 +79,8 @@ class Planner:
         if isinstance(self._prepared, Condensed):
             self._prepared.learn_in_advance(self._horizon, form)
         budget = Budget(Options(max_iters=2, tol=self._tol))
-        self.afresh()._solve_prepared(self._horizon.whole(form), budget)
+        if answer := self.afresh()._solve_prepared(self._horizon.whole(form), budget):
+            _ = answer.certificate
 
     def afresh(self) -> "Planner":
         """Return a copy without anything that earlier steps left behind."""
@@ -106,7 +112,7 @@ class Planner:
         self._is_proven = answer.status is Status.OPTIMAL if found else self._is_proven
         return answer
 
-    def _start(self, form: Form) -> Method | None:
+    def _start(self, form: Form) -> Method:
         """Under a budget, one wild measurement must not spoil the starts of later steps.
 
         So if the last plan is in doubt, the multipliers with the best bound are taken.
@@ -120,15 +126,20 @@ class Planner:
             ]
             if not self._is_proven or misses[1] < misses[0]:
                 guesses += [self._fallback, self._horizon.origin()]
-        methods = [method for at in guesses if (method := self._prepared.start(form, at))]
-        if len(methods) > 1:
-            return max(methods, key=lambda method: _lagrangian(form, method.dual_point()))
-        return methods[0] if methods else None
+        if len(guesses) == 1:
+            return self._prepared.start(form, self._guess)
+        methods = [self._prepared.start(form, guess) for guess in guesses]
+        return max(methods, key=lambda method: _lagrangian(form, method.dual_point()))
 
     def _solve_prepared(self, form: Form, budget: Budget) -> Answer | None:
-        if self._prepared is None or (method := self._start(form)) is None:
+        if self._prepared is None:
             return None
-        matrices = self._matrices
+        method, matrices = self._start(form), self._matrices
+        if isinstance(method, ActiveSetMethod):  # a finite method has nothing to certify on the way
+            while not (method.stalled or budget.exhausted()):
+                budget.spent[method.name] += method.advance(budget.steps, 0.0)
+            if method.stalled:
+                return None if method.error else self._checked(form, method)
         certifier = Certifier(form, matrices.convexity, tol=self._tol, matrices=matrices)
         driver = Driver(certifier.assess, budget)
         status = driver.run([Stage(method, depth=self._depth, pace=math.inf)])
@@ -137,6 +148,20 @@ class Planner:
         if status is Status.OPTIMAL and driver.depth_needed:
             self._depth = math.sqrt(self._depth * min(0.7 * driver.depth_needed, 1.0))
         return Answer(status, found.point, found.objective, found.certificate)
+
+    def _checked(self, form: Form, method: ActiveSetMethod) -> Answer | None:
+        """Test an exact plan at once, and prove its bound only if someone asks for it."""
+        matrices, tol, point = self._matrices, self._tol, method.point()
+
+        def assess() -> Assessment:
+            certifier = Certifier(form, matrices.convexity, tol=tol, matrices=matrices)
+            return certifier.tightened(certifier.assess(point))
+
+        if not math.isnan(cost := method.exact_objective(form.constant, tol)):
+            return Answer(Status.OPTIMAL, point, cost, lambda: assess().certificate)
+        if (found := assess()).error <= tol:
+            return Answer(Status.OPTIMAL, found.point, found.objective, found.certificate)
+        return None
 
     def _solve_general(self, form: Form, budget: Budget) -> Answer:
         self._memory.point = self._guess

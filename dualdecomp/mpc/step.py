@@ -11,7 +11,10 @@ from dualdecomp.mpc.horizon import Horizon, Outlook
 from dualdecomp.mpc.planner import Answer
 from dualdecomp.mpc.schedule import Window
 from dualdecomp.mpc.trajectory import Trajectory
+from dualdecomp.result import Certificate
 from dualdecomp.runtime.arrays import Vector
+
+_WORKING = ("_horizon", "_outlook", "_point", "_answer")
 
 
 class Step:
@@ -33,23 +36,27 @@ class Step:
         self.status = answer.status
         #: Of the whole plan, the measured state included; inf if it is infeasible.
         self.cost = answer.cost
-        self.certificate = answer.certificate
         #: If infeasible, limits that cannot hold together. The plan is then the least violating.
         self.conflict = answer.conflict
         self.iterations = dict(iterations)  #: by method
         #: The constants of the guaranteed scheme, if it made this plan.
         self.bounds = bounds
         self._horizon, self._outlook, self._point = horizon, outlook, answer.point
-        self._artificial = answer.artificial
+        self._artificial, self._answer = answer.artificial, answer
 
     def __getstate__(self) -> dict[str, Any]:
         """The plan stands for the problem that it came from."""
-        state = vars(self) | {"plan": self.plan}
-        return {k: v for k, v in state.items() if k not in ("_horizon", "_outlook", "_point")}
+        state = vars(self) | {"plan": self.plan, "certificate": self.certificate}
+        return {k: v for k, v in state.items() if k not in _WORKING}
 
     def __repr__(self) -> str:
         proved = f"gap={self.certificate.gap:.2g}, violation={self.certificate.violation:.2g}"
         return f"Step({self.status}, cost={self.cost:.6g}, {proved})"
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        """What is proved about the plan. An exact plan's bound is worked out when first read."""
+        return self._answer.certificate
 
     @cached_property
     def input(self) -> dict[str, dict[str, float]]:

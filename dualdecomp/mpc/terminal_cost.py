@@ -1,19 +1,16 @@
 """Terminal costs xᵀPx, and gains u = Kx under which they pay for all later steps."""
 
 import math
-import warnings
 from bisect import bisect_left
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 from scipy.sparse import csr_array
 
 from dualdecomp.errors import ModelError
 from dualdecomp.linalg import block_diagonal
 from dualdecomp.mpc.entries import Entries, joined
 from dualdecomp.mpc.matrices import (
-    STABLE,
     approximate_inverse,
     assemble,
     component_labels,
@@ -21,9 +18,9 @@ from dualdecomp.mpc.matrices import (
     grouped,
     hidden_mode,
     is_definite,
-    semidefinite,
 )
 from dualdecomp.mpc.model import Model
+from dualdecomp.mpc.riccati import riccati
 from dualdecomp.runtime.arrays import Index, Vector, canonical
 
 _SPEEDUPS = (1.0, 1.1, 1.3)  #: local designs for a plant this much less stable leave room for links
@@ -41,7 +38,7 @@ def riccati_cost(model: Model, groups: list[Index]) -> csr_array | None:
     """Return the cost of LQR, or None if the weights define no LQR that stabilises."""
     blocks = []
     for states, (A, B, Q, R, S) in _cut(model, groups):
-        if (P := _riccati(A, B, Q, R, S)[0]) is None:
+        if (P := riccati(A, B, Q, R, S)[0]) is None:
             _check_modes(model, states, A, B)
             return None
         blocks.append((states, states, P))
@@ -64,7 +61,7 @@ def own_costs(model: Model, speedup: float = 1.0) -> tuple[csr_array, int]:
     blocks, slowest = [], 0.0
     for states, (A, B, Q, R, S) in _cut(model, grouped(model.signals.owner[model.signals.planned])):
         Q = Q + np.diag(Q.diagonal() == 0) * 1e-3 * (Q.max() or 1)
-        P, decay = _riccati(speedup * A, speedup * B, Q, R, S)
+        P, decay = riccati(speedup * A, speedup * B, Q, R, S)
         blocks.append((states, states, Q if P is None else P))
         slowest = max(slowest, decay)
     steps = min(math.ceil(_TIME_CONSTANTS / (1 - slowest)), _LONGEST_TAIL)
@@ -127,18 +124,6 @@ def _check_modes(model: Model, states: Index, A: Vector, B: Vector) -> None:
             f"{found[0]:.3g} in {label}. Check A, B and the links. If that signal need not "
             'settle, declare it as a disturbance, or use Terminal(cost="stage").'
         )
-
-
-def _riccati(A: Vector, B: Vector, Q: Vector, R: Vector, S: Vector) -> tuple[Vector | None, float]:
-    """Return the stabilising solution of the Riccati equation, if any, and its slowest mode."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            P = solve_discrete_are(A, B, Q, R, s=S) if B.size else solve_discrete_lyapunov(A.T, Q)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
-        decay = np.abs(np.linalg.eigvals(A + B @ K)).max()
-    except ValueError:  # LinAlgError is one
-        return None, 0.0
-    return (semidefinite((P + P.T) / 2), decay) if decay < STABLE else (None, 0.0)
 
 
 def _cut(model: Model, groups: list[Index]) -> list[tuple[Index, tuple[Vector, ...]]]:

@@ -2,6 +2,7 @@
 
 Limits are numbered as the columns and then the rows. Slacks stay out of the sparse factor: a soft
 limit joins the working set by one side at a time, and the bound on that side's slack follows it.
+A side that held at the last step is tried as *firm* first, with no slack, which halves its rows.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,10 @@ from dualdecomp.form import Point
 from dualdecomp.linalg.sparse import row_product
 from dualdecomp.mpc.elimination import LANES, Factor, substitute, substitute_lanes
 from dualdecomp.runtime.arrays import Csr, Index, Mask, Vector
-from dualdecomp.runtime.compiled import inlined, vector_kernel
+from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
 
 _MET = 1e-11  #: a relative excess below this is rounding
+POINTER = 1e-300  #: a multiplier that only points to a side
 
 
 class Tables(NamedTuple):
@@ -39,7 +41,7 @@ class Vectors(NamedTuple):
 
 class Members(NamedTuple):
     limit: Index
-    side: Vector  #: 1 or -1 for one side of a soft limit, else 0
+    side: Vector  #: ±1 for one side of a soft limit, ±2 for a firm one, else 0
     y: Vector
     is_in: Mask  #: for each limit; a soft one is marked at its slack
 
@@ -74,7 +76,13 @@ def _slack(tables: Tables, limit: int, side: float) -> int:
 
 @vector_kernel
 def admit(
-    tables: Tables, given: Vectors, members: Members, size: int, limits: Index, y: Vector
+    tables: Tables,
+    given: Vectors,
+    members: Members,
+    size: int,
+    limits: Index,
+    y: Vector,
+    firm: bool,
 ) -> int:
     """Add the sides that `y` points to, as far as there is room. Return the size that is needed."""
     for k in range(limits.size):
@@ -83,10 +91,12 @@ def admit(
         mark = _slack(tables, limit, side)
         if side == 0 or np.isinf(upper if side > 0 else lower) or members.is_in[mark]:
             continue
-        is_soft = mark != limit
+        kind = 0 if mark == limit else 2 if firm and abs(y[k]) < given.q[mark] else 1
+        is_soft = kind == 1
         if size + is_soft < members.limit.size:
             members.is_in[mark] = True
-            members.limit[size], members.side[size], members.y[size] = limit, side * is_soft, y[k]
+            members.limit[size], members.side[size] = limit, side * kind
+            members.y[size] = y[k] if abs(y[k]) > POINTER else 0.0
             if is_soft:
                 members.limit[size + 1], members.side[size + 1] = mark, 0.0
                 members.y[size + 1] = min(abs(y[k]) - given.q[mark], 0.0)
@@ -94,7 +104,7 @@ def admit(
     return size
 
 
-@vector_kernel
+@vector_helper
 def violations(
     tables: Tables, given: Vectors, is_in: Mask, x: Vector, limits: Index, excess: Vector
 ) -> int:
@@ -144,7 +154,7 @@ def learn(tables: Tables, cache: Cache, known: int, limits: Index, most: int, w:
     return known
 
 
-@vector_kernel
+@vector_helper
 def restrict(
     tables: Tables, given: Vectors, cache: Cache, members: Members, x: Vector, out: Constraints
 ) -> None:
@@ -162,6 +172,8 @@ def restrict(
     for a in range(size):
         side, s = members.side[a], a + 1
         if side:
+            (out.lower if side > 0 else out.upper)[a] = -side * np.inf
+        if abs(side) == 1:
             column = members.limit[s]
             compliance = 1 / tables.H.data[tables.H.indptr[column]]
             out.free[s] = -given.q[column] * compliance
@@ -169,20 +181,25 @@ def restrict(
             K[a * size + a] += compliance
             K[s * size + s] = compliance
             K[a * size + s] = K[s * size + a] = -side * compliance
-            (out.lower if side > 0 else out.upper)[a] = -side * np.inf
 
 
-@vector_kernel
+@vector_helper
 def respond(
     tables: Tables, given: Vectors, members: Members, size: int, w: Vector, out: Point
-) -> None:
-    """Minimise the Lagrangian of the first members over the equalities. Slacks are left at zero."""
+) -> bool:
+    """Minimise the Lagrangian of the first members over the equalities. Slacks are left at zero.
+
+    Tell whether the firm ones are rightly so, with prices below their penalties.
+    """
+    holds = True
     (x, y, z), G, factor, n = out, tables.G, tables.factor, given.q.size
     y[:] = 0.0
     for j in range(n):
         z[j], x[j] = 0.0, given.q[j]
     for a in range(size):
         limit, multiplier = members.limit[a], members.y[a]
+        if abs(members.side[a]) == 2:
+            holds &= abs(multiplier) <= given.q[tables.excess[limit]]
         if limit < n:
             z[limit] = multiplier
             x[limit] += multiplier
@@ -199,9 +216,10 @@ def respond(
         x[j] = w[factor.unknown[j]] if tables.moving[j] else given.lower[j]
     for e in range(tables.equalities.size):
         y[tables.equalities[e]] = w[factor.unknown[n + e]]
+    return holds
 
 
-@vector_kernel
+@vector_helper
 def finish(tables: Tables, given: Vectors, point: Point, is_solved: bool, out: Point) -> None:
     """Complete a response by the slacks and the multipliers of the columns that do not move."""
     (x, y, z), G = out, tables.G
@@ -209,6 +227,8 @@ def finish(tables: Tables, given: Vectors, point: Point, is_solved: bool, out: P
         x[j], z[j] = point.x[j], point.z[j] if tables.moving[j] else -given.q[j]
         if is_solved and tables.moving[j] and z[j] != 0:
             x[j] = given.upper[j] if z[j] > 0 else given.lower[j]
+        elif is_solved:
+            x[j] = min(max(x[j], given.lower[j]), given.upper[j])
     for i in range(y.size):
         y[i] = point.y[i]
         for p in range(G.indptr[i], G.indptr[i + 1] if y[i] != 0 else G.indptr[i]):
