@@ -17,7 +17,7 @@ from dualdecomp.form.checks import check_matrices, check_vectors
 from dualdecomp.form.declared import BlockCost, Coupling, Declared, declare
 from dualdecomp.form.labelled import ALONG_COLUMNS, ALONG_ROWS, align
 from dualdecomp.form.labels import ListedLabels
-from dualdecomp.form.sharing import share, shared_rows, together
+from dualdecomp.form.sharing import share, shared_numbers, together
 from dualdecomp.options import Options, parse_options
 from dualdecomp.result import Interrupted, Result
 from dualdecomp.runtime.arrays import Index, Vector, canonical
@@ -135,9 +135,11 @@ def solve_logged(problem: Problem, options: dict[str, Any], log: Callable[[str],
 
         started, shared = time.perf_counter(), options.pop("shared", None)
         settings, labels = checked_options("solve", problem, options), problem._labels
-        form = share(problem._form, ranks, shared_rows(shared, problem._form), labels)
+        form = share(problem._form, ranks, shared_numbers(shared, problem._form, labels), labels)
         if problem._functions and ranks.size > 1:
-            raise ModelError("Only LPs and QPs can be solved across ranks, not your own functions.")
+            raise ModelError(
+                "Your own costs and couplings run in one process only. Leave out comm."
+            )
         memory = _INTERRUPTED.pop(problem, None) or Memory()
         try:
             if not problem._functions:

@@ -22,7 +22,7 @@ def column_blocks(blocks: object, layout: Layout) -> Index:
     for number, block in enumerate(blocks):
         for member in block if isinstance(block, list | tuple) else [block]:
             for part in (0, -1):  # real and imaginary
-                columns = np.ravel(_columns(member, part, layout, known)).astype(np.intp)
+                columns = np.ravel(columns_in(member, part, layout, known)).astype(np.intp)
                 columns = columns[columns >= 0]
                 if (twice := columns[(label[columns] >= 0) & (label[columns] != number)]).size:
                     raise OptionError(
@@ -33,10 +33,10 @@ def column_blocks(blocks: object, layout: Layout) -> Index:
     return label
 
 
-def _columns(member: object, part: int, layout: Layout, known: dict[int, Any]) -> Any:
+def columns_in(member: object, part: int, layout: Layout, known: dict[int, Any]) -> Any:
     """Evaluate a slice with column numbers in place of the variables' values."""
     if isinstance(member, REARRANGEMENTS):
-        return member.numeric([_columns(inner, part, layout, known) for inner in member.args])
+        return member.numeric([columns_in(inner, part, layout, known) for inner in member.args])
     if not isinstance(member, Variable):
         raise OptionError(f"The option blocks holds a {type(member).__name__}. {_ADVICE}")
     if member.id not in known:

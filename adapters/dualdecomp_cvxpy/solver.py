@@ -26,7 +26,7 @@ from dualdecomp_cvxpy.blocks import column_blocks
 from dualdecomp_cvxpy.host import Compiled, Solution, Source, failure_solution
 from dualdecomp_cvxpy.layout import Layout
 from dualdecomp_cvxpy.program import Program
-from dualdecomp_cvxpy.sharing import shared_constraints
+from dualdecomp_cvxpy.sharing import shared_entries
 
 _NAME = "DUALDECOMP"
 _PROGRAM, _SNAPSHOT = "dualdecomp_program", "dualdecomp_snapshot"
@@ -133,7 +133,7 @@ class DualDecomp(host.Solver):
                 form = program.form(data[_SNAPSHOT])
             if program.compiled.tensors is None:  # a NaN coefficient has then spoilt b too
                 check_matrices(form, layout)
-            form = share(form, ranks, shared_constraints(shared, form, layout), layout)
+            form = share(form, ranks, shared_entries(shared, form, layout), layout)
             maximised = self._source is not None and self._source.is_maximised
             result = solve_as_written(form, options, layout, memory, started, maximised=maximised)
             return _for_the_user(result, layout, ranks)

@@ -140,7 +140,7 @@ class DualDecomp(SolverBase):
                 )
         except OutOfTimeError:
             return None
-        translation = shared_translation(shared, translation, ranks)
+        translation = shared_translation(shared, model, translation, ranks)
         form, labels = translation.form, translation.labels
         if options.blocks is not None:
             blocks = label_blocks(options.blocks, labels.variables, form.columns)

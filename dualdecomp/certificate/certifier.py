@@ -15,6 +15,7 @@ from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.tightening import tight_bound
 from dualdecomp.certificate.view import Matrices, View
 from dualdecomp.form import Form, Point
+from dualdecomp.form.ties import copies
 from dualdecomp.result import Certificate, Result
 from dualdecomp.runtime.arrays import EPSILON, Vector
 
@@ -102,7 +103,7 @@ class Certifier:
             violation=violation,
             feasible=feasible,
             unbounded_columns=unbounded,
-            assumptions=(_NEARLY_CONVEX,) if self.view.matrices.is_nearly_convex else (),
+            assumptions=(_NEARLY_CONVEX,) if self._termination.is_nearly_convex else (),
         )
         y = self._rotation.back(dual.point.y) if self._rotation else dual.point.y
         found = Assessment(Point(at.point.x, y, dual.point.z), at.objective, certificate, error)
@@ -120,7 +121,7 @@ class Certifier:
         if found.certificate.gap <= self.tol * abs(found.objective):
             return found
         view, at, before = self.view, self.evaluation(found), self._bound
-        if found.error <= self.tol and view.form.ranks.size == 1:
+        if found.error <= self.tol:
             stake, estimate = self._termination.stake(at), self._termination.estimated_gap(at, at)
             if self._bound < (enough := at.objective - max(self.tol * stake, _WEAK * estimate)):
                 bound = tight_bound(view, at, self._box, stake, enough)
@@ -163,9 +164,23 @@ class Certifier:
         x, y, z = admissible(self.view, point)
         if self._costless:
             y[:], z[:] = 0.0, 0.0
-        if form.defines is not None:
+        if form.tied:
+            in_domain = self._settle_together(x)
+        elif form.defines is not None:
             in_domain = self.given.matrices.auxiliary.settle(form, x)
         return evaluate(self.view, Point(x, y, z)), form.ranks.all(in_domain)
+
+    def _settle_together(self, x: Vector) -> bool:
+        """If a rank moves a shared variable into the domain of a term, the others follow it."""
+        form, auxiliary = self.given.form, self.given.matrices.auxiliary
+        start = x[columns := copies(form)]
+        for _ in range(_ROUNDS):
+            in_domain = auxiliary.settle(form, x)
+            most, least = form.ranks.max(np.array([x[columns], -x[columns]])) * [[1], [-1]]
+            if np.array_equal(most, least):
+                return in_domain
+            x[columns] = start = np.where(most - start >= start - least, most, least)
+        return False
 
     def _raise_bound(self, at: Evaluation, dual: Evaluation) -> tuple[int, ...]:
         """Improve the bound with `dual`; if it stays infinite, return the columns to blame.

@@ -13,6 +13,7 @@ import numpy as np
 from dualdecomp.certificate.cones import measure_cones, move_into_duals
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Point
+from dualdecomp.form.ties import equalise, ties_of
 from dualdecomp.runtime.arrays import EPSILON, Csr, Mask, Vector
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.threads import row_ranges, run_ranges, run_tasks
@@ -57,6 +58,7 @@ def admissible(view: View, point: Point) -> Point:
     run_ranges(_keep_signs, form.rows, point.y, *view.limits, form.linear_rows, y)
     if form.shared.size:  # a bound needs one multiplier a row, however the ranks rounded theirs
         y[form.shared] = form.ranks.sum_shared(y[form.shared] * form.ranks.owns_shared)
+    equalise(form, x)
     if form.cones.rows:
         move_into_duals(form.cones, y[form.linear_rows :])
     return Point(x, y, z)
@@ -123,6 +125,8 @@ def _sum_shared(view: View, row_sums: Vector) -> None:
     parts[1] += form.ranks.size * EPSILON * (np.abs(parts[0]) + limit)
     parts[2] = 0.0
     row_sums[:, shared] = form.ranks.sum_shared(parts)
+    if form.tied:  # a tie is one subtraction, so equal copies are proved to meet it
+        row_sums[1, ties_of(form)] = EPSILON * np.abs(row_sums[0, ties_of(form)])
 
 
 @kernel

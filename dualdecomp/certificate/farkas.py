@@ -89,15 +89,15 @@ def worst_row(view: View, x: Vector, width: Vector) -> Vector:
 
 def _verify(view: View, rough: Evaluation, width: Vector) -> Farkas | None:
     """Let the unbounded columns cancel; failing that, also those whose bounds may be very loose."""
-    unbounded = (view.box.lower <= -HUGE) | (view.box.upper >= HUGE)
+    form, unbounded = view.form, (view.box.lower <= -HUGE) | (view.box.upper >= HUGE)
     for loose in (unbounded, np.ones_like(unbounded)):
         if _shortfall(view, rough, width, loose, NEARLY) is None:
             continue
         at = _polish(view, rough, loose)
-        if (cancelling := _shortfall(view, at, width, loose, tolerance(view.form))) is None:
+        if (cancelling := _shortfall(view, at, width, loose, tol := tolerance(form))) is None:
             continue
         proved = _is_proof(view, at)
-        if proved or not _cancels_within_a_cone(view.form, at, cancelling):
+        if proved or not form.ranks.any(_cancels_within_a_cone(form, at, cancelling, tol)):
             y, z = at.point.y.copy(), np.zeros(view.form.columns)
             _charge_bounds(view, np.where(cancelling, 0.0, -at.columns.gradient), y, z)
             return Farkas(y, z, proved)
@@ -122,13 +122,13 @@ def _is_proof(view: View, at: Evaluation) -> bool:
     form, box = view.form, view.implied(view.box)
     if best_bound(view, at, box, jointly=True)[0] > 0:
         return True
-    if not form.cones.rows:
+    if not form.ranks.any(form.cones.rows > 0):
         return False
     linear = _evaluate(view, at.point.y * (np.arange(form.rows) < form.linear_rows))
-    return bool((box.lower > box.upper).any()) or best_bound(view, linear, box)[0] > 0
+    return form.ranks.any((box.lower > box.upper).any()) or best_bound(view, linear, box)[0] > 0
 
 
-def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool:
+def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask, tol: float) -> bool:
     """Tell whether a column's gradient looks small only beside two entries of one cone.
 
     A host writes u² ≤ t as ‖(t - 1, 2u)‖ ≤ t + 1. There t may have to be as large as the data's
@@ -145,7 +145,7 @@ def _cancels_within_a_cone(form: Form, at: Evaluation, cancelling: Mask) -> bool
     is_outer[cones.start[:-1]] = True
     is_plain = gradient <= EXACTLY * at.columns.size
     is_plain[form.G[form.linear_rows + where(is_outer)].indices] = False
-    return bool((cancelling & ~is_plain & (gradient > CLEAR * tolerance(form) * size)).any())
+    return bool((cancelling & ~is_plain & (gradient > CLEAR * tol * size)).any())
 
 
 def _shortfall(view: View, at: Evaluation, width: Vector, loose: Mask, tol: float) -> Mask | None:

@@ -12,6 +12,7 @@ from dualdecomp.certificate.relaxation import relax, row_widths
 from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Form, Point
+from dualdecomp.form.ties import intersect
 from dualdecomp.result import Result, Status
 from dualdecomp.runtime.arrays import EPSILON, Mask, Vector, where
 from dualdecomp.runtime.lazy import lazy
@@ -27,7 +28,7 @@ class Blender:
         self, view: View, solve: Callable[[Form], Result] | None, rows: Mask | None = None
     ) -> None:
         self._view, self._solve = view, solve
-        self._box = tight_box(view.form, view.matrices.is_bound, outwards=False)
+        self._box = intersect(view.form, *tight_box(view.form, view.matrices.is_bound, False))
         self._inequality = view.limits.lower != view.limits.upper
         self._required = self._inequality if rows is None else self._inequality & rows
         self._interior: Evaluation | None = None

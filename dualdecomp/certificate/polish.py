@@ -20,7 +20,7 @@ Square = Callable[[Vector], float]
 
 def tolerance(form: Form) -> float:
     """Return the share of its terms to which a sum must cancel. Cones resist polishing."""
-    return 1e-7 if form.cones.rows else EXACTLY
+    return 1e-7 if form.ranks.any(form.cones.rows > 0) else EXACTLY
 
 
 def least_change(

@@ -57,14 +57,14 @@ def check_ray(problem: Form, d: Vector, scale: Vector) -> Vector | None:
     for noise in NOISE_LEVELS:
         ray = np.where(weight > noise * top, d / top, 0.0)
         if _descent(problem, ray) > _GENTLEST and _misfit(view, ray) <= NEARLY:
-            for vanishing in _VANISHING if problem.cones.rows else (0.0,):
+            for vanishing in _VANISHING if ranks.any(problem.cones.rows > 0) else (0.0,):
                 polished = _visible(view, _polish(view, _visible(view, ray), vanishing))
                 if ROUNDING < _misfit(view, polished) <= NEARLY**2:
                     polished = _visible(view, _polish(view, polished, vanishing))
                 # What is forced to zero must get there, or a narrow bowl would pass for a trough.
                 value, terms = _cone_entries(problem, polished)
                 is_left = (EXACTLY * terms < value) & (value < vanishing * terms)
-                if not is_left.any() and _is_ray(view, polished):
+                if not ranks.any(is_left.any()) and _is_ray(view, polished):
                     return polished
     return None
 

@@ -54,7 +54,7 @@ class Termination:
         proven = at.objective - bound - 8 * (at.objective_rounding + dual.objective_rounding)
         if proven <= _WEAK * gap:
             gap = max(gap, proven)
-        if self._view.matrices.is_nearly_convex:  # a stationary point may then be a saddle
+        if self.is_nearly_convex:  # a stationary point may then be a saddle
             gap = max(gap, self._tol / _NEARLY_PROVEN * proven)
         gap += worth
         if gap > self._tol * stake:
@@ -83,6 +83,10 @@ class Termination:
         """A generous estimate, which spares most points the evaluation of the true one."""
         price = self._ranks.max(float(np.abs(dual.point.y).max(initial=0.0)))
         return 4 * _GRAINS * price * self._ranks.sum(float(at.rows.rounding.sum()))
+
+    @lazy
+    def is_nearly_convex(self) -> bool:
+        return self._ranks.any(self._view.matrices.is_nearly_convex)
 
     @lazy
     def _scales(self) -> Vector:

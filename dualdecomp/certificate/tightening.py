@@ -22,21 +22,22 @@ _LEAST_WORK, _WORK_PER_ENTRY = 2e8, 2e3  # nanoseconds that one factorisation ma
 
 @np.errstate(all="ignore")
 def tight_bound(view: View, at: Evaluation, box: Box, stake: float, enough: float) -> float:
-    """Bound the objective over the feasible points in `box`. It is for a single rank.
+    """Bound the objective over the feasible points in `box`. Shared rows keep their prices.
 
     `stake` is the objective's size. The search ends at a bound of `enough`.
     """
     m, is_endless = view.matrices.convexity, box.upper - box.lower == np.inf
-    if (is_endless & (m < 0)).any():
+    if view.form.ranks.any((is_endless & (m < 0)).any()):
         return -np.inf
     needs, most_work = _needs(view, at, box, stake), _LEAST_WORK + _WORK_PER_ENTRY * view.form.size
     if twins := _opposed_twins(view, needs):
         needs.is_level[twins.leader], needs.is_level[twins.follower] = True, False
         needs.sign[twins.follower] = 0.0
     with serial_blas():
-        if (proposal := projected(view, at, needs, most_work)) is None:
+        proposal = projected(view, at, needs, most_work)
+        if view.form.ranks.all(proposal is None):
             return -np.inf
-        y, is_level = proposal
+        y, is_level = proposal or (at.point.y, needs.is_level)
         moved = evaluate(view, admissible(view, at.point._replace(y=y)))
         best, loss = lower_bound(view, moved, box)
         if best >= enough:

@@ -63,11 +63,13 @@ def level_columns(
     moves.play[(view.matrices.magnitudes @ is_zero > 0) | (moves.play < _LEAST_PLAY * unit)] = 0.0
     for strength in np.minimum(moves.play, 100 * unit), np.zeros(form.rows):
         pivots = moves.pivots(left := chosen & ~is_zero, strength)
-        if not left.any() or moves.level_jointly(left, unit * (moves.play > 0), most_work):
+        fits = not left.any() or moves.level_jointly(left, unit * (moves.play > 0), most_work)
+        if form.ranks.all(fits):
             moves.level_pivots(pivots)
-            if stay_in_duals(form.cones, at.point.y[linear:], moves.change[linear:]):
+            fits = stay_in_duals(form.cones, at.point.y[linear:], moves.change[linear:])
+            if form.ranks.all(fits):
                 yield moves.evaluation()
-        if not pivots.size:
+        if not form.ranks.any(pivots.size > 0):
             return
         moves.forget()
 

@@ -10,6 +10,7 @@ from dualdecomp.certificate.propagation import Propagator
 from dualdecomp.certificate.rotation import Rotation
 from dualdecomp.form import Form
 from dualdecomp.form.auxiliary import Auxiliary
+from dualdecomp.form.ties import intersect
 from dualdecomp.runtime.arrays import Mask, Vector, unsigned
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import row_ranges
@@ -90,4 +91,5 @@ class View:
 
     def implied(self, box: Box) -> Box:
         """Return a box within `box` that has all of its feasible points."""
-        return self.matrices.propagator.tighten(self.form, self.limits, box)
+        box = self.matrices.propagator.tighten(self.form, self.limits, box)
+        return Box(*intersect(self.form, *box))

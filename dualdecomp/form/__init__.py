@@ -59,6 +59,8 @@ class Form:
     #: Linear rows summed over the ranks, in the same order on each. Their finite limits are summed
     #: too, like the objective, so that a rank can shift its part without telling the others.
     shared: Index = field(default_factory=lambda: np.zeros(0, np.int32))
+    #: So many variables are shared. The first of the shared rows tie their copies: see `ties`.
+    tied: int = 0
     ranks: Ranks = ALONE
 
     def changed(self, **fields: Any) -> "Form":

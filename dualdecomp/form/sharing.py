@@ -1,34 +1,48 @@
 """Join each rank's own form to the others', once they are seen to fit together."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dualdecomp.errors import ModelError, OptionError
 from dualdecomp.form import Form
-from dualdecomp.form.labels import Labels
+from dualdecomp.form.checks import check_vectors
+from dualdecomp.form.labels import Labels, ListedLabels
+from dualdecomp.form.ties import intersect, with_ties
 from dualdecomp.options import Options
 from dualdecomp.ranks import ALONE, Ranks
 from dualdecomp.ranks.team import Team
-from dualdecomp.runtime.arrays import Index, Vector
+from dualdecomp.result import listed as listed_names
+from dualdecomp.runtime.arrays import Index, Vector, everything
 from dualdecomp.runtime.machine import default_threads, machine_cores
 
 _COMMON_OPTIONS = ("tol", "algorithm", "feasible", "time_limit", "max_iters", "warm_start")
 _ROUNDING = 1e-12  # limits that the ranks worked out in different orders still count as the same
 
 
-class Shared(NamedTuple):
-    """One entry of the option `shared`."""
+class SharedRows(NamedTuple):
+    """A constraint in the option `shared`."""
 
     rows: Index
     lower: Vector  #: the common limits, without the constants that the form has folded into them
     upper: Vector
     shape: str  #: in words; the ranks must agree on it
+
+
+class SharedColumns(NamedTuple):
+    """A variable in the option `shared`."""
+
+    columns: Index
+    shape: str
+    names: list[str]  #: ranks need not use the same, but if they do, then in the same order
+
+
+Shared: TypeAlias = SharedRows | SharedColumns
 
 
 def team_for(comm: Any) -> Team | None:
@@ -58,42 +72,83 @@ def listed(shared: Any, advice: str) -> list[Any]:
     return list(shared)
 
 
-def shared_rows(given: Any, form: Form) -> list[Shared] | None:
-    """Read the option `shared` of the direct interface."""
+def shared_numbers(given: Any, form: Form, labels: ListedLabels) -> list[Shared] | None:
+    """Read the option `shared` of the direct interface: rows, or a dict of rows and columns."""
     if given is None:
         return None
-    advice = f"Give a list of row numbers from 0 to {form.rows - 1}."
-    rows = np.ravel([row if np.ndim(row) == 0 else None for row in listed(given, advice)])
-    if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= form.rows):
-        raise OptionError(f"The option shared holds something that is no row's number. {advice}")
-    rows = rows.astype(np.int32)
-    return [Shared(rows, form.row_lower[rows], form.row_upper[rows], f"{rows.size} row(s)")]
+    kinds = given if isinstance(given, Mapping) else {"rows": given}
+    if unknown := [key for key in kinds if key not in ("rows", "columns")]:
+        raise OptionError(f'The option shared has the key {unknown[0]!r}. Use "rows" or "columns".')
+    rows = _numbers(kinds.get("rows", ()), "row", form.rows)
+    columns = _numbers(kinds.get("columns", ()), "column", form.columns)
+    # Without the user's names, each rank may keep the shared columns in any order.
+    names = [labels.column(j) for j in columns.tolist()] if labels.columns else []
+    return [
+        SharedRows(rows, form.row_lower[rows], form.row_upper[rows], f"{rows.size} row(s)"),
+        SharedColumns(columns, f"{columns.size} column(s)", names),
+    ]
+
+
+def _numbers(given: Any, kind: str, count: int) -> Index:
+    advice = f"Give a list of {kind} numbers from 0 to {count - 1}."
+    if kind == "row":
+        advice += ' To share variables, write shared={"columns": [0, 1], "rows": []}.'
+    found = np.ravel([each if np.ndim(each) == 0 else None for each in listed(given, advice)])
+    if found.size and (found.dtype.kind not in "iu" or found.min() < 0 or found.max() >= count):
+        raise OptionError(f"The option shared holds something that is no {kind}'s number. {advice}")
+    return found.astype(np.int32)
 
 
 def share(form: Form, ranks: Ranks, shared: Sequence[Shared] | None, labels: Labels) -> Form:
-    """Mark the shared rows. Rank 0 keeps their limits, and the others only their own constants."""
+    """Mark the shared rows, and tie the shared columns."""
     if shared is None and ranks.size > 1:
         raise OptionError(
-            "The option comm needs the option shared, which lists the constraints that the ranks "
-            "have in common. Give shared=[] if there are none."
+            "The option comm needs the option shared, which lists the variables and constraints "
+            "that the ranks have in common. Give shared=[] if there are none."
         )
     if ranks.size == 1 or shared is None:
         return form
-    if form.cones.rows:
-        raise ModelError(
-            f"Only LPs and QPs can be solved across ranks, but {labels.row(form.linear_rows)} "
-            "needs a cone. Use linear constraints and a quadratic or piecewise-linear objective."
-        )
-    _compare_shapes(ranks, [entry.shape for entry in shared])
-    rows = np.concatenate([form.shared, *(entry.rows for entry in shared)], dtype=np.int32)
-    if (twice := np.flatnonzero(np.bincount(rows) > 1)).size:
-        raise OptionError(f"The option shared lists {labels.row(int(twice[0]))} twice.")
+    _compare_shapes(ranks, shared)
+    form = _share_rows(form, ranks, [e for e in shared if isinstance(e, SharedRows)], labels)
+    return _share_columns(form, [e for e in shared if isinstance(e, SharedColumns)], labels)
+
+
+def _share_rows(form: Form, ranks: Ranks, shared: list[SharedRows], labels: Labels) -> Form:
+    """Rank 0 keeps the rows' limits, and the others only their own constants."""
+    rows = _joined([entry.rows for entry in shared], labels.row)
     common = np.hstack([np.zeros((2, 0)), *([entry.lower, entry.upper] for entry in shared)])
     _compare_limits(ranks, common, rows, labels)
     limits = np.array([form.row_lower, form.row_upper])
     if ranks.rank:
         limits[:, rows] -= np.where(np.isfinite(common), common, 0.0)
     return form.changed(row_lower=limits[0], row_upper=limits[1], shared=rows, ranks=ranks)
+
+
+def _share_columns(form: Form, shared: list[SharedColumns], labels: Labels) -> Form:
+    columns = _joined([entry.columns for entry in shared], labels.column)
+    if not columns.size:
+        return form
+    _compare_order(form.ranks, [name for entry in shared for name in entry.names])
+    check_vectors(form, labels)  # before a bad bound spreads to the other ranks
+    tied = with_ties(form, columns)
+    lower, upper = intersect(tied, form.lower, form.upper)
+    if (crossed := columns[lower[columns] > upper[columns]]).size:
+        j, ranks = int(crossed[0]), form.ranks
+        is_tightest = np.array([form.lower[j] == lower[j], form.upper[j] == upper[j]])
+        low, high = ranks.min(np.where(is_tightest, ranks.rank, np.inf)).astype(int).tolist()
+        if ranks.rank == max(low, high):  # the others hear of it at their next sum
+            raise ModelError(
+                f"The shared {labels.column(j)} must be at least {lower[j]:.15g} on rank {low}, "
+                f"but at most {upper[j]:.15g} on rank {high}. Give it bounds with a common point."
+            )
+    return tied.changed(lower=lower, upper=upper)
+
+
+def _joined(parts: list[Index], name: Callable[[int], str]) -> Index:
+    whole: Index = np.concatenate([everything(0), *parts], dtype=np.int32)
+    if (twice := np.flatnonzero(np.bincount(whole) > 1)).size:
+        raise OptionError(f"The option shared lists {name(int(twice[0]))} twice.")
+    return whole
 
 
 def agree_on(ranks: Ranks, own: Mapping[str, Any]) -> None:
@@ -129,13 +184,30 @@ def _ignore(iterate: object) -> None:
     """Stand in for a callback that only other ranks have."""
 
 
-def _compare_shapes(ranks: Ranks, shapes: list[str]) -> None:
-    for k, (own, first) in enumerate(zip_longest(shapes, ranks.first(shapes), fillvalue="nothing")):
-        if own != first:
+def _compare_shapes(ranks: Ranks, shared: Sequence[Shared]) -> None:
+    entries = [[entry.shape, _called(entry)] for entry in shared]
+    pairs = zip_longest(entries, ranks.first(entries), fillvalue=["nothing", ""])
+    for k, (own, first) in enumerate(pairs):
+        if own[0] != first[0]:
             raise ModelError(
-                f"Entry {k} of the option shared is {own}, but on rank 0 it is {first}. List the "
-                "same constraints in the same order on every rank."
+                f"Entry {k} of the option shared is {''.join(own)}, but on rank 0 it is "
+                f"{''.join(first)}. List the same variables and constraints in the same order on "
+                "every rank."
             )
+
+
+def _called(entry: Shared) -> str:
+    names = entry.names if isinstance(entry, SharedColumns) else []
+    return f" ({listed_names(names, 3)})" if names else ""
+
+
+def _compare_order(ranks: Ranks, names: list[str]) -> None:
+    if (first := ranks.first(names)) != names and sorted(first) == sorted(names):
+        own, other = next(pair for pair in zip(names, first, strict=True) if pair[0] != pair[1])
+        raise ModelError(
+            f"The option shared lists {own} where rank 0 lists {other}. List the same variables "
+            "in the same order on every rank."
+        )
 
 
 def _compare_limits(ranks: Ranks, own: Vector, rows: Index, labels: Labels) -> None:

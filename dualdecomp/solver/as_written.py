@@ -11,10 +11,12 @@ from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Form, Point
 from dualdecomp.form.labels import Labels, without_subscript
+from dualdecomp.form.ties import TiedLabels
 from dualdecomp.options import Options
 from dualdecomp.result import Interrupted, Result, Status, listed
 from dualdecomp.solver.driver import Log, print_line
 from dualdecomp.solver.memory import Memory
+from dualdecomp.solver.untying import untied_result
 
 _NAMED = 4
 _SAMPLED = 24  # columns; a host takes long to name one
@@ -35,6 +37,7 @@ def solve_as_written(
     `assumptions` say where the form may differ from the user's model.
     """
     kept, held_back = memory or Memory(), []
+    labels = TiedLabels(labels, form) if form.tied else labels
 
     def log_progress(text: str) -> None:
         if text.startswith("status "):  # the summary follows once it is restated
@@ -52,6 +55,7 @@ def solve_as_written(
         if has_point and result.certificate.lower_bound == -math.inf:
             estimate, names = _estimated_gap(result, kept, options), _to_bound(result, form, labels)
             result = replace(result, estimated_gap=estimate, _to_bound=names)
+        result = untied_result(result, form)
         if held_back:
             log(str(result))
         return result

@@ -240,6 +240,7 @@ class Plan:
         pairs = (blocks, self.blocks), (form.defines, old.defines), (form.shared, old.shared)
         if not (
             form.ranks is old.ranks
+            and form.tied == old.tied
             and _same_matrix(form.H, old.H)
             and _same_matrix(form.G, old.G)
             and all(_same(a, b) for a, b in (*pairs, *zip(form.cones, old.cones, strict=True)))
@@ -255,6 +256,7 @@ class Plan:
             vars(self).pop("linear", None), self.linear
         ):
             vars(self).pop("opening", None)  # a term has gained or lost its box
+            return form.ranks.size == 1  # no rank can choose anew without the others
         return True
 
 

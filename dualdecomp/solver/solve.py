@@ -29,6 +29,7 @@ from dualdecomp.solver.schedule import (
     stages_among_neighbours,
 )
 from dualdecomp.solver.summary import all_dualised
+from dualdecomp.solver.untying import untied_callback, untied_structure
 
 _POSITIONS = ListedLabels()
 _AUXILIARY_TOL = 1e-9
@@ -45,6 +46,8 @@ def solve_form(
 ) -> Result:
     """Solve a form. `started` is the `time.perf_counter()` from which the time limit counts."""
     options = agreed(options, form.ranks) if form.ranks.size > 1 else options
+    if form.tied and options.callback:
+        options = replace(options, callback=untied_callback(options.callback, form))
     budget, memory = Budget(options, started), memory or Memory()
     with using_threads(options.threads):
         check_vectors(form, labels)
@@ -107,7 +110,9 @@ def _solve(plan: Plan, labels: Labels, memory: Memory, budget: Budget, log: Log)
     driver.finisher = Finishing(certifier, investigate) if is_auto else None
     driver.slowness = budget.slowness(form.size)
     structure = plan.structure if is_auto else plan.dualising(plan.origins.rows)
-    result = memory.solve(driver, chain([first], schedule), structure, form, options)
+    result = memory.solve(
+        driver, chain([first], schedule), untied_structure(structure, form), form, options
+    )
     if result.status is Status.OPTIMAL:
         x, y = run_tasks(form.columns, result.x.copy, result.multipliers.copy)
         memory.point = Point(x, y, result.bound_multipliers)
