@@ -17,11 +17,13 @@ from dualdecomp.runtime.threads import run_tasks
 class KktMatrix:
     """Holds S [H Gᵀ; G 0] S for a diagonal S, so that (x, y) is S times a vector on the nodes."""
 
-    def __init__(self, form: Form, cones: ConeRows) -> None:
+    def __init__(self, form: Form, cones: ConeRows, shared_columns: int = 0) -> None:
+        """So many of the last columns are shared. They must be free, and without a cost."""
         n, extras = form.columns, cones.extra_signs
         self.columns, self.first_extra, self.none = n, n + form.rows, n + form.rows + extras.size
         self.sign = np.concatenate([np.ones(n), np.full(form.rows, -1.0), extras, [1.0]])
-        self.shared = form.shared + np.int32(n)
+        last = np.arange(n - shared_columns, n, dtype=np.int32)
+        self.shared = np.append(last, form.shared + np.int32(n))
         self.hessian = np.zeros(self.none + 1)  #: the diagonal of H
         self.hessian[:n] = form.H.diagonal()
         pairs = cones.pattern
@@ -46,7 +48,8 @@ class KktMatrix:
             return rows
 
         def find_scale() -> None:
-            equilibrate(form, self.hessian[:n], self.scale[:n], self.scale[n : self.first_extra])
+            scales = self.scale[:n], self.scale[n : self.first_extra]
+            equilibrate(form, self.hessian[:n], *scales, last)
 
         self.rows: Csr = run_tasks(form.size, find_scale, allocate)[1]  #: not yet scaled
         self.hessian *= self.scale**2

@@ -6,7 +6,7 @@ An entry that is negligible beside its neighbours, such as the tail of a Gaussia
 import numpy as np
 
 from dualdecomp.form import Form
-from dualdecomp.runtime.arrays import HUGE, Csr, Vector, unsigned
+from dualdecomp.runtime.arrays import HUGE, Csr, Index, Vector, unsigned
 from dualdecomp.runtime.compiled import kernel, vector_kernel
 
 #: One for each pass, which ignores the entries this many times below the largest of their line.
@@ -14,12 +14,15 @@ _SPREADS = (1e8, 1e4, 1.0)
 _OUTLIER = 1e3  # a column is not scaled up once its cost or box would be this far from the usual
 
 
-def equilibrate(form: Form, hessian: Vector, columns: Vector, rows: Vector) -> None:
+def equilibrate(form: Form, hessian: Vector, columns: Vector, rows: Vector, shared: Index) -> None:
     """Turn vectors of ones into the scales. H counts only against itself, as its units are free."""
     G, extremes = unsigned(form.G), np.empty((2, form.columns))
     for spread in _SPREADS:
         _balance_rows(form, G, columns, spread, rows)
         _column_extremes(G, rows, spread, *extremes)
+        if shared.size:  # columns
+            extremes[0, shared] = form.ranks.max(extremes[0, shared])
+            extremes[1, shared] = extremes[0, shared]
         if spread == _SPREADS[0]:
             weight = np.minimum(extremes[0], 1.0)
         _balance(extremes[0], extremes[1], columns)

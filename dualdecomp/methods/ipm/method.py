@@ -12,6 +12,7 @@ from dualdecomp.kkt.matrix import KktMatrix
 from dualdecomp.kkt.rotated import Rotation
 from dualdecomp.kkt.system import KktSystem
 from dualdecomp.methods.ipm.iterate import Iterate
+from dualdecomp.methods.ipm.merging import Merging
 from dualdecomp.methods.ipm.progress import Records
 from dualdecomp.methods.ipm.residuals import Residuals
 from dualdecomp.methods.ipm.smooth import within_domains
@@ -38,11 +39,12 @@ class InteriorPoint:
             blocking = Blocking(np.zeros(form.columns + form.rows, np.int32))
             blocking.block[form.columns + form.shared] = -1
         self._blocking, self._rotation = blocking, Rotation(form, near)
+        self._merging = Merging(self._rotation.apply(form))
         self._reset(form, None)
-        form = self._form
+        form, blocking = self._form, self._merging.blocking(blocking)
         self._cones = ConeRows(form, self._rotation.chosen)
         with np.errstate(all="ignore"):
-            kkt = KktMatrix(form, self._cones)
+            kkt = KktMatrix(form, self._cones, self._merging.count)
         self._system = system = KktSystem(form, kkt, _weak(form, kkt), blocking)
         work = system.work + 20 * kkt.none + 200 * form.cones.rows
         #: About the nanoseconds that a step takes, on the slowest rank.
@@ -67,8 +69,9 @@ class InteriorPoint:
         return fresh
 
     def _reset(self, form: Form, start: Point | None) -> None:
-        self._form = self._rotation.apply(form)
-        self._start = start and start._replace(y=self._rotation.project(start.y))
+        self._form = self._merging.apply(self._rotation.apply(form))
+        start = start and start._replace(y=self._rotation.project(start.y))
+        self._start = start and self._merging.project(self._form, start)
         self._begun: tuple[Iterate, Stepper, Records] | None = None
         self.error, self.stalled = math.inf, False
 
@@ -112,7 +115,7 @@ class InteriorPoint:
             here, snapshot = progress.kept or (progress.here, at.snapshot(copy=False))
             point = at.point(snapshot) if here.error < math.inf else point
         x = point.x if form.terms is None else within_domains(form, point.x)
-        return Point(x, self._rotation.postsolve(point.y), point.z)
+        return self._merging.postsolve(Point(x, self._rotation.postsolve(point.y), point.z))
 
     def dual_point(self) -> None:
         return None
