@@ -46,6 +46,79 @@ def dispatch(rank=0, size=1, plants=24):
     return m
 
 
+SCENARIOS, DEPOTS = 36, 3
+
+
+def scenarios_of(rank, size):
+    """The parts are unequal: their edges are at the squares of equal steps."""
+    first, stop = (k + (SCENARIOS - size) * k**2 // size**2 for k in (rank, rank + 1))
+    return range(first, stop)
+
+
+def _demand(rank, size):
+    return np.random.default_rng(2).uniform(2, 9, (SCENARIOS, DEPOTS))[scenarios_of(rank, size)]
+
+
+def orders(rank=0, size=1):
+    """Return a rank's scenarios of an order, whose constraints have cones only in a few."""
+    demand, own = _demand(rank, size), scenarios_of(rank, size)
+    order = cp.Variable(DEPOTS, name="order", bounds=[0, 20 if own[-1] < SCENARIOS - 1 else 6.5])
+    sold = cp.Variable(demand.shape, name="sold", nonneg=True)
+    revenue = cp.sum(cp.log(1 + sold) @ np.array([9.0, 12.0, 30.0]))
+    rows = [sold <= order[None, :], sold <= demand]
+    rows += [cp.norm(sold[k]) <= 7 for k, scenario in enumerate(own) if scenario in (20, 33)]
+    cost = (len(own) * 0.6 * cp.sum(order) - revenue) / SCENARIOS
+    return cp.Problem(cp.Minimize(cost + 60 * len(own) / SCENARIOS), rows), order, sold, rows[1]
+
+
+def stocks(rank=0, size=1):
+    """Return a rank's scenarios of an LP, with a shared variable and a shared constraint."""
+    demand, own = _demand(rank, size), scenarios_of(rank, size)
+    m = pyo.ConcreteModel()
+    m.stock = pyo.Var(range(DEPOTS), bounds=lambda m, i: (0, 5 if i == 0 and 0 in own else None))
+    m.short = pyo.Var(own, range(DEPOTS), bounds=(0, None))
+    m.cover = pyo.Constraint(
+        own, range(DEPOTS), rule=lambda m, s, i: m.stock[i] + m.short[s, i] >= demand[s - own[0], i]
+    )
+    m.service = pyo.Constraint(expr=pyo.quicksum(m.short.values()) <= 61.7)
+    cost = sum((1 + i / 7) * m.stock[i] + (1.3 + s / 50) * m.short[s, i] for s, i in m.short)
+    m.cost = pyo.Objective(expr=cost / SCENARIOS)
+    m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    return m
+
+
+def _stock_values(m):
+    common = [m.dual[m.service], *(f(v) for v in m.stock.values() for f in (pyo.value, m.rc.get))]
+    own = [[m.short[s, i].value, 100 * m.dual[m.cover[s, i]]] for s, i in m.short]
+    return np.reshape(own, (-1, 2 * DEPOTS)), common
+
+
+def solve_orders(comm, **options):
+    problem, order, sold, limit = orders(comm.rank, comm.size)
+    problem.solve(solver=DUALDECOMP, comm=comm, shared=[order], **options)
+    own = np.hstack([sold.value, limit.dual_value])
+    return _outcome(problem.solver_stats.extra_stats, problem.value, own, order.value)
+
+
+def solve_stocks(comm, **options):
+    m, solver = stocks(comm.rank, comm.size), pyo.SolverFactory("dualdecomp")
+    results = solver.solve(m, comm=comm, shared=[m.stock, m.service], **options)
+    return _outcome(results.extra_info.result, pyo.value(m.cost), *_stock_values(m))
+
+
+def check_orders(outcomes):
+    problem, order, sold, limit = orders()
+    problem.solve(solver=cp.CLARABEL, tol_gap_rel=1e-11, tol_gap_abs=1e-11, tol_feas=1e-10)
+    own = np.hstack([sold.value, limit.dual_value])
+    _check(outcomes, problem.value, own, order.value, scenarios_of)
+
+
+def check_stocks(outcomes):
+    pyo.SolverFactory("highs").solve(m := stocks())
+    assert m.rc[m.stock[0]] < -0.01 > m.dual[m.service]
+    _check(outcomes, pyo.value(m.cost), *_stock_values(m), scenarios_of)
+
+
 def solve_fleet(comm, **options):
     problem, power, feeder = fleet(comm.rank, comm.size)
     problem.solve(solver=DUALDECOMP, comm=comm, shared=[feeder], **options)
@@ -100,7 +173,7 @@ def check_dispatch(outcomes):
     _check(outcomes, pyo.value(m.cost), output, [m.dual[m.balance[t]] for t in range(HOURS)])
 
 
-def _check(outcomes, optimum, x, prices):
+def _check(outcomes, optimum, x, prices, part=lambda rank, size: slice(rank, None, size)):
     status, objective, bound, gap, _, _, found_prices = outcomes[0]["common"]
     assert all(outcome["common"] == outcomes[0]["common"] for outcome in outcomes)
     assert status == "optimal"
@@ -109,4 +182,4 @@ def _check(outcomes, optimum, x, prices):
     np.testing.assert_allclose([objective, sum(o["value"] for o in outcomes)], optimum, rtol=1e-6)
     np.testing.assert_allclose(found_prices, prices, atol=1e-5 * np.abs(prices).max())
     for rank, outcome in enumerate(outcomes):
-        np.testing.assert_allclose(outcome["x"], x[rank :: len(outcomes)], atol=1e-4 * x.max())
+        np.testing.assert_allclose(outcome["x"], x[part(rank, len(outcomes))], atol=1e-4 * x.max())

@@ -20,7 +20,7 @@ from dualdecomp.certificate.feasibility import constraining_rows
 from dualdecomp.certificate.narrowing import narrowed
 from dualdecomp.certificate.polish import tolerance
 from dualdecomp.certificate.ray import ROUNDING, check_ray, ray_problem, with_narrower_cones
-from dualdecomp.certificate.relaxation import relax, row_widths
+from dualdecomp.certificate.relaxation import relax, row_widths, violable
 from dualdecomp.certificate.scales import column_scales
 from dualdecomp.certificate.termination import Termination
 from dualdecomp.certificate.view import Matrices, View
@@ -97,7 +97,7 @@ def _least_violation(
     centre: Vector | None = None,
 ) -> tuple[Farkas | None, Vector]:
     """Minimise the largest violation of some `rows`. Return the conflict, if any, and the point."""
-    relaxation = relax(view, ~view.matrices.is_bound[: view.form.linear_rows], width, rows)
+    relaxation = relax(view, violable(view), width, rows)
     problem = relaxation.form if centre is None else centred(relaxation.form, np.append(centre, 0))
     x, y, _ = relaxation.postsolve(solve(problem))
     farkas = check_farkas(view, y, width)

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dualdecomp.certificate.box import Box
 from dualdecomp.certificate.farkas import Farkas, check_farkas
-from dualdecomp.certificate.relaxation import relax
+from dualdecomp.certificate.relaxation import relax, violable
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Form
 from dualdecomp.result import Result
@@ -123,7 +123,7 @@ def _solved_anew(
         # Unlike widths break ties, so that the solution is not the mean of several conflicts.
         uneven = width.copy()
         uneven[: form.linear_rows] *= np.random.default_rng(0).uniform(1, 2, form.linear_rows)
-        relaxation = relax(view, ~is_bound[: form.linear_rows], uneven, kept | is_bound)
+        relaxation = relax(view, violable(view), uneven, kept | is_bound)
         yield relaxation.postsolve(solve(relaxation.form)).y
 
 

@@ -9,6 +9,7 @@ from dualdecomp.certificate.scales import column_scales, row_scales
 from dualdecomp.certificate.view import View
 from dualdecomp.form import Cone, Form, Point
 from dualdecomp.form.auxiliary.cones import select_cones
+from dualdecomp.form.ties import copies, ties_of
 from dualdecomp.result import Result
 from dualdecomp.runtime.arrays import HUGE, Index, Mask, Vector, canonical, where
 
@@ -38,11 +39,25 @@ def row_widths(view: View) -> Vector:
     return np.where(width > 0, width, 1.0)
 
 
+def violable(view: View) -> Mask:
+    """Mark the linear rows that must give way, so that the others are sure to have a point."""
+    form, is_bound = view.form, view.matrices.is_bound[: view.form.linear_rows]
+    soft: Mask = ~is_bound
+    if form.tied:  # two ranks' one-entry rows may exclude each other
+        soft[is_bound] = np.isin(form.G.indices[form.G.indptr[where(is_bound)]], copies(form))
+        soft[ties_of(form)] = False
+    return soft
+
+
 def relax(view: View, soft: Mask, width: Vector, kept: Mask | None = None) -> Relaxation:
-    """Relax the cones and the `soft` ones among the linear rows. Drop the rows not `kept`."""
+    """Relax the cones and the `soft` ones among the linear rows. Drop the rows not `kept`.
+
+    The ties of shared variables must not be soft, and are always kept.
+    """
     form, linear, ranks = view.form, view.form.linear_rows, view.form.ranks
     lower, upper = view.limits.lower[:linear], view.limits.upper[:linear]
-    kept = np.ones(form.rows, np.bool_) if kept is None else kept
+    kept = np.ones(form.rows, np.bool_) if kept is None else kept.copy()
+    kept[ties_of(form)] = True
     hard, soft = where(~soft & kept[:linear]), soft & kept[:linear]
     above, below = where(soft & (lower > -HUGE)), where(soft & (upper < HUGE))
     ties, cones = ranks.size - 1, linear + where(kept[linear:])
@@ -69,6 +84,7 @@ def relax(view: View, soft: Mask, width: Vector, kept: Mask | None = None) -> Re
         upper=np.r_[form.upper, np.inf],
         cones=select_cones(form.cones, kept[linear:].take(form.cones.start[:-1])),
         shared=_shared_rows(form, source),
+        tied=form.tied + (ranks.size > 1),
         ranks=ranks,
     )
     return Relaxation(relaxed, source, form)
@@ -88,5 +104,5 @@ def _shared_rows(form: Form, source: Index) -> Index:
     """List the ties and the copies of shared rows, in an order on which the ranks agree."""
     place = np.full(form.rows + 1, -1)
     place[-1], place[form.shared] = 0, np.arange(1, form.shared.size + 1)
-    copies = where(place[source] >= 0)
-    return copies[np.argsort(place[source[copies]], kind="stable")]
+    rows = where(place[source] >= 0)
+    return rows[np.argsort(place[source[rows]], kind="stable")]
