@@ -68,7 +68,7 @@ def orders(rank=0, size=1):
     rows = [sold <= order[None, :], sold <= demand]
     rows += [cp.norm(sold[k]) <= 7 for k, scenario in enumerate(own) if scenario in (20, 33)]
     cost = (len(own) * 0.6 * cp.sum(order) - revenue) / SCENARIOS
-    return cp.Problem(cp.Minimize(cost + 60 * len(own) / SCENARIOS), rows), order, sold, rows[1]
+    return cp.Problem(cp.Minimize(cost + 120 * len(own) / SCENARIOS), rows), order, sold, rows[1]
 
 
 def stocks(rank=0, size=1):

@@ -21,14 +21,29 @@ WORLD = MPI.COMM_WORLD
 def agreement():
     import distributed_models as models
 
-    for size in (1, 2, 4, 8):
+    for size in (1, 2, 3, 8):
         comm = WORLD.Split(WORLD.rank < size)
         with together(WORLD):  # unlike MPI's own barrier, it lets idle ranks sleep
             if WORLD.rank < size:
                 yield f"fleet {size}", models.solve_fleet(comm)
                 yield f"dispatch {size}", models.solve_dispatch(comm)
+                yield f"orders {size}", models.solve_orders(comm)
+                yield f"stocks {size}", models.solve_stocks(comm)
                 yield f"ring {size}", models.drive_ring(comm)
         comm.Free()
+
+
+def network():
+    import distributed_models as models
+
+    def on_loopback():
+        return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+    before = on_loopback()
+    with together(WORLD) as ranks:
+        ranks.sum(np.ones(10**6))
+    yield "bytes on loopback", on_loopback() - before
+    yield "stocks", models.solve_stocks(WORLD)
 
 
 def solve(rows=4, limit=1.0, scale=1.0, **options):
@@ -82,5 +97,7 @@ def _once(callback):
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
-    outcomes = dict({"agreement": agreement, "failures": failures}[sys.argv[1]]())
+    outcomes = dict(
+        {"agreement": agreement, "failures": failures, "network": network}[sys.argv[1]]()
+    )
     Path(sys.argv[2], f"{WORLD.rank}.json").write_text(json.dumps(outcomes))

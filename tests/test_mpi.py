@@ -20,6 +20,16 @@ OPEN_MPI = {  # it would refuse more ranks than cores, and a container's root us
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
+TCP_ON_LOOPBACK = {
+    "MPIR_CVAR_NOLOCAL": "1",  # MPICH, over either libfabric or UCX
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+    "UCX_TLS": "tcp,self",
+    "UCX_NET_DEVICES": "lo",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "tcp,self",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+}
 
 
 @pytest.fixture(scope="module")
@@ -30,12 +40,13 @@ def mpiexec():
         give_up("the MPI tests need mpi4py, an MPI library and mpiexec; see docs/mpi.md")
     on_ranks(2, models.solve_fleet)  # compile once, rather than on every rank
     on_ranks(2, models.solve_dispatch)
+    on_ranks(2, models.solve_orders)
     on_ranks(2, models.drive_ring)
 
-    def run(ranks, *arguments):
+    def run(ranks, *arguments, **settings):
         command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
         path = os.pathsep.join(filter(None, [str(TESTS), os.environ.get("PYTHONPATH")]))
-        env = os.environ | OPEN_MPI | {"PYTHONPATH": path}
+        env = os.environ | OPEN_MPI | {"PYTHONPATH": path} | settings
         with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as job:
             try:
                 printed = job.communicate(timeout=600)[0]
@@ -47,11 +58,11 @@ def mpiexec():
     return run
 
 
-def scenarios(name, ranks):
+def scenarios(name, ranks, **settings):
     @pytest.fixture(scope="module", name=name)
     def outcomes(mpiexec, tmp_path_factory):
         folder = tmp_path_factory.mktemp(name)
-        mpiexec(ranks, TESTS / "mpi_scenarios.py", name, folder)
+        mpiexec(ranks, TESTS / "mpi_scenarios.py", name, folder, **settings)
         by_rank = [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
         return {key: [own[key] for own in by_rank if key in own] for key in by_rank[0]}
 
@@ -59,14 +70,21 @@ def scenarios(name, ranks):
 
 
 _agreement, _failures = scenarios("agreement", 8), scenarios("failures", 3)
+_network = scenarios("network", 2, **TCP_ON_LOOPBACK)
 
 
-@pytest.mark.parametrize("size", [1, 2, 4, 8])
-@pytest.mark.parametrize("model", ["fleet", "dispatch", "ring"])
+@pytest.mark.parametrize("size", [1, 2, 3, 8])
+@pytest.mark.parametrize("model", ["fleet", "dispatch", "orders", "stocks", "ring"])
 def test_ranks_agree_with_the_whole(agreement, model, size):
     outcomes = agreement[f"{model} {size}"]
     assert len(outcomes) == size
     getattr(models, f"check_{model}")(outcomes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's count of bytes")
+def test_ranks_agree_over_tcp(network):
+    assert min(network["bytes on loopback"]) >= 8 * 10**6
+    models.check_stocks(network["stocks"])
 
 
 @pytest.mark.parametrize(
