@@ -40,6 +40,8 @@ class Merging:
         lower, upper = form.row_lower.copy(), form.row_upper.copy()
         lower[self._idle], upper[self._idle] = -np.inf, np.inf
         free, terms = np.full(self.count, np.inf), form.terms
+        if terms is not None:
+            terms = Terms._make(np.r_[p] for p in zip(terms, Terms.none(self.count), strict=True))
         return form.changed(
             H=self._H,
             q=np.append(form.q, np.zeros(self.count)),
@@ -48,7 +50,7 @@ class Merging:
             row_upper=upper,
             lower=np.append(form.lower, -free),
             upper=np.append(form.upper, free),
-            terms=terms and Terms._make(map(np.append, terms, Terms.none(self.count))),
+            terms=terms,
             shared=form.shared[self._ties.size :],
             tied=0,
         )
