@@ -1,9 +1,9 @@
-"""Time `Controller.step` on the power grid, beside OSQP and PIQP called directly.
+"""Time `Controller.step` on a plant, beside OSQP and PIQP called directly.
 
-    python benchmarks/mpc_step.py [--areas 4 100 1000] [--steps 40] [--cpu]
+    python benchmarks/mpc_step.py [--plant grid] [--sizes 4 100 1000] [--steps 40] [--cpu]
 
 All solvers get the same sequence of problems, that of our closed loop. Ours is timed from the
-measurement to the certified input. A peer is set up once and handed each step's vectors ready
+measurement to the checked input. A peer is set up once and handed each step's vectors ready
 made, with the measured state eliminated; only its update and solve are timed. OSQP starts from its
 own last answer, shifted by a step. PIQP cannot be warm-started.
 
@@ -16,6 +16,7 @@ import argparse
 import time
 from typing import NamedTuple
 
+import mpc_plants
 import numpy as np
 import osqp
 import piqp
@@ -40,8 +41,9 @@ class Task(NamedTuple):
 class Sequence:
     """The problems of one closed loop."""
 
-    def __init__(self, areas, steps):
-        self.loop = loop = power_grid.build(areas)
+    def __init__(self, plant, size, steps):
+        self.loop = loop = (power_grid.build if plant == "grid" else vars(mpc_plants)[plant])(size)
+        self.limit = power_grid.VALVE_LIMIT if plant == "grid" else 1.0
         exact = mpc.Controller(loop.network, **loop.settings, tol=1e-10)
         states = exact.simulate(**loop.scenario | {"steps": steps}, progress=False).x[:-1]
         self.horizon = horizon = exact._prepared.horizon
@@ -66,10 +68,6 @@ class Sequence:
             x,
             u,
         )
-
-
-def is_accurate(u, truth):
-    return np.abs(u - truth).max() <= 1e-4 * power_grid.VALVE_LIMIT
 
 
 class Ours:
@@ -160,7 +158,7 @@ def race(peer, sequence, clock, patience, loosest=3):
         times = []
         for task in sequence.tasks:
             u, seconds = peer.solve(task, clock)
-            if not is_accurate(u, task.u):
+            if not np.abs(u - task.u).max() <= 1e-4 * sequence.limit:
                 break
             times.append(seconds)
             if len(times) == len(sequence.tasks) or (sum(times) > patience and len(times) > 4):
@@ -170,24 +168,25 @@ def race(peer, sequence, clock, patience, loosest=3):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--areas", type=int, nargs="+", default=[4, 100, 1000])
+    parser.add_argument("--plant", choices=["grid", "masses", "tanks", "coolers"], default="grid")
+    parser.add_argument("--sizes", "--areas", type=int, nargs="+", default=[4, 100, 1000])
     parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--peers", nargs="*", choices=["OSQP", "PIQP"], default=["OSQP", "PIQP"])
     parser.add_argument("--patience", type=float, default=120, help="seconds for a peer's steps")
     parser.add_argument("--cpu", action="store_true", help="measure CPU time, for a busy machine")
     given = parser.parse_args()
     clock = time.process_time if given.cpu else time.perf_counter
-    print("| Areas | Solver | Tol | Steps | Median ms | Worst ms | Over ours | Over our default |")
+    print("| Size | Solver | Tol | Steps | Median ms | Worst ms | Over ours | Over our default |")
     print("|--:|---|--:|--:|--:|--:|--:|--:|")
-    for areas in given.areas:
-        sequence, ours = Sequence(areas, given.steps), []
+    for size in given.sizes:
+        sequence, ours = Sequence(given.plant, size, given.steps), []
         entries = [("dualdecomp", Ours, 3), ("dualdecomp, default", Ours, 6)]
         entries += [(name, {"OSQP": Osqp, "PIQP": Piqp}[name], 3) for name in given.peers]
         for name, solver, loosest in entries:
             patience = np.inf if solver is Ours else given.patience
             entrant = solver(sequence)
             tol, times = race(entrant, sequence, clock, patience, loosest)
-            for _ in range(min(4, int(10 / sum(times)))):  # noise spoils a short run easily
+            for _ in range(min(4, int(2 / sum(times)))):  # noise spoils a short run easily
                 again = race(entrant, sequence, clock, patience, round(-np.log10(tol)))
                 tol, times = min((tol, times), again, key=lambda run: np.median(run[1]))
             median, ratios = np.median(times), " | "
@@ -196,7 +195,7 @@ def main():
             else:
                 ratios = ratios.join(f"{median / np.median(t[: len(times)]):.1f}" for t in ours)
             figures = f"{len(times)} | {1e3 * median:.2f} | {1e3 * max(times):.2f} | {ratios}"
-            print(f"| {areas} | {name} | {tol:.0e} | {figures} |", flush=True)
+            print(f"| {size} | {name} | {tol:.0e} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

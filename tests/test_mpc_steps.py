@@ -73,7 +73,7 @@ def test_a_tail_stands_in_for_a_riccati_cost_that_is_too_dense(monkeypatch):
     model = mpc.Controller(net, 1)._model
     K, P, _ = control.dlqr(model.A.toarray(), model.B.toarray(), np.eye(30), 0.1 * np.eye(10))
     monkeypatch.setattr(terminal, "_AUTO_RICCATI", 0)
-    monkeypatch.setattr(terminal, "_AUTO_DENSE", 0)
+    monkeypatch.setattr(terminal, "DENSE_LIMIT", 0)
     controller = mpc.Controller(net, 5)
     step = controller.step(x)
     assert step.cost == pytest.approx(x @ P @ x, rel=1e-3)

@@ -18,7 +18,7 @@ from dualdecomp.runtime.arrays import Csr, Index, Mask, Unsigned, Vector, unsign
 from dualdecomp.runtime.compiled import inlined, vector_kernel
 
 LANES = 8  #: right sides that one pass over the factor takes at about twice the cost of one
-_MOST_FILL = 5_000_000  # pairs of pivots
+_MOST_FILL = 8_000_000  # pairs of pivots
 _PIVOTING = 4000  # unknowns, up to which rows may be exchanged whatever the fill
 _NEGLIGIBLE = 1e-40  # effects fade along a chain, and arithmetic near underflow is slow
 

@@ -61,7 +61,7 @@ class Planner:
         if earlier and not horizon.has_layout_of(earlier._horizon):
             earlier = None
         order = getattr(earlier and earlier._prepared, "order", None)
-        is_large = sum(horizon.shape) > DEFAULT.max_condensed and not horizon.terminal.tail
+        is_large = sum(horizon.shape) > DEFAULT.max_condensed and not horizon.terminal.reaches_far
         # Passes over a large network cost less than its factor, if the weights allow them.
         self._prepared = (
             (Decomposed.of(horizon) if is_large else None)

@@ -25,7 +25,6 @@ from dualdecomp.runtime.lazy import lazy
 
 _COSTS = ("auto", "lqr", "local", "stage")
 _AUTO_RICCATI = 200  #: "auto" uses LQR while no more states and inputs than this are linked
-_AUTO_DENSE = 400  #: or this many, if no local cost is found; a tail is then as cheap
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,6 +75,11 @@ class Ingredients:
     @lazy
     def K(self) -> csr_array | None:
         return terminal_cost.best_gain(self._model, self.P)
+
+    @property
+    def reaches_far(self) -> bool:
+        """Tell whether the cost ties many subsystems together, by a tail or by a dense block."""
+        return bool(self.tail or self.P.nnz > 100 * self.P.shape[0])
 
     @lazy
     def stage_cost(self) -> csr_array:
@@ -195,10 +199,8 @@ def _computed_cost(model: Model, kind: str | None) -> tuple[csr_array | None, in
         terminal_cost.check_each_subsystem(model)
         P = terminal_cost.local_cost(model)
         fault = 'No block-diagonal terminal cost was found. Try cost="lqr" on a small network'
-        if (
-            P is None and kind == "auto"
-        ):  # the links are strong, so each subsystem's own will not do
-            if linked > _AUTO_DENSE:
+        if P is None and kind == "auto":  # the links are too strong for that
+            if max(np.count_nonzero(group < model.nx) for group in groups) > DENSE_LIMIT:
                 return terminal_cost.own_costs(model)
             P = terminal_cost.riccati_cost(model, groups)
     if P is None and kind != "auto":

@@ -26,7 +26,7 @@ from dualdecomp.runtime.arrays import Index, Vector, canonical
 _SPEEDUPS = (1.0, 1.1, 1.3)  #: local designs for a plant this much less stable leave room for links
 _SCALES = [2 ** (k / 4) for k in range(33)]
 _TIME_CONSTANTS = 14  #: of the slowest subsystem, after which the cost of a tail has settled
-_LONGEST_TAIL = 200
+_LONGEST_TAIL, _TAIL_COLUMNS = 200, 120_000
 
 
 def linked_groups(model: Model) -> list[Index]:
@@ -64,7 +64,8 @@ def own_costs(model: Model, speedup: float = 1.0) -> tuple[csr_array, int]:
         P, decay = riccati(speedup * A, speedup * B, Q, R, S)
         blocks.append((states, states, Q if P is None else P))
         slowest = max(slowest, decay)
-    steps = min(math.ceil(_TIME_CONSTANTS / (1 - slowest)), _LONGEST_TAIL)
+    affordable = min(_LONGEST_TAIL, _TAIL_COLUMNS // (model.nx + model.nu))
+    steps = min(math.ceil(_TIME_CONSTANTS / (1 - slowest)), affordable)
     return assemble(blocks, (model.nx, model.nx)), steps
 
 
