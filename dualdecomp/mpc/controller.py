@@ -118,6 +118,8 @@ class Controller(_ByComm):
 
     def _get_ready(self) -> None:
         self._planner.get_ready(self._prepared.outlook.form)
+        if self._scheme:
+            copy.copy(self._scheme).solve(np.zeros(self._model.nx), Budget(Options()))
 
     def __getstate__(self) -> dict[str, Any]:
         """The guaranteed scheme's last plan belongs to the description: the next must beat it."""

@@ -249,8 +249,13 @@ def _head_on(
 
     A plant at rest can always take that step, so it reaches the target at any budget.
     """
-    form = dual.form
-    best.approach(tracking.continued(x, np.zeros(0)))
+    form, straight = dual.form, tracking.continued(x, np.zeros(0))
+    for share in 0.5 ** np.arange(12):  # a larger set on the way allows a longer step
+        plan = tracking.resized(x, best.plan + share * (straight - best.plan), _ROOM)
+        if best.slack(plan) > _MARGIN and dual.objective(plan) < dual.objective(best.plan):
+            best.offer(plan)
+            break
+    best.approach(straight)
     if tracking.exact and not budget.exhausted():
         exact = copy.copy(tracking.exact)
         exact.y = np.append(np.zeros(form.columns), lam)

@@ -110,7 +110,7 @@ def _invariance(model: Model, terminal: Ingredients, target: Window) -> Iterator
 
 
 def _descent(model: Model, terminal: Ingredients, target: Window) -> Iterator[str]:
-    if not falls(model, terminal.P, terminal.K):
+    if terminal.tail or not falls(model, terminal.P, terminal.K):
         yield 'The terminal cost does not pay for the steps after it, as "lqr" and "local" do.'
     if (k := unweighted_mode(model)) is not None:
         label = model.signals.label(k)

@@ -18,7 +18,7 @@ from dualdecomp.runtime.arrays import Vector, canonical
 
 _OFFSET = 100.0  #: the weight on the distance, over what a plant that starts so far off would pay
 _SMALLEST = 1e-3  #: σ
-_MARGIN = 1e-8  #: in s; no more than the last plan kept, so that its successor's size costs no more
+_MARGIN = 1e-8  #: in s; a wider one could make a shifted plan cost more than it has to
 
 
 class Tracking(Condensing):
@@ -63,16 +63,20 @@ class Tracking(Condensing):
         self.exact = DenseQp.of(form.H, form.G)
 
     def continued(self, x: Vector, begun: Vector, target: Vector | None = None) -> Vector:
-        """The set gets the size that costs least among those that hold the last state, and fit."""
         if target is None:
             return np.append(super().continued(x, begun), np.zeros(self._N.shape[1] + 1))
-        theta, form = self._N.T @ target, self.at_target
-        plan = np.concatenate([super().continued(x, begun, self._N @ theta), theta, [0.0]])
+        theta = self._N.T @ target
+        inputs = super().continued(x, begun, self._N @ theta)
+        return self.resized(x, np.concatenate([inputs, theta, [0.0]]))
+
+    def resized(self, x: Vector, plan: Vector, margin: float = _MARGIN) -> Vector:
+        """Give the set the size that costs least among those that hold the last state, and fit."""
+        form, plan = self.at_target, np.append(plan[:-1], 0.0)
         room = (1 - self._E @ x - form.G @ plan)[self._sized]
         slope = (form.G @ (np.arange(plan.size) == plan.size - 1))[self._sized]
         least = (room[slope < 0] / slope[slope < 0]).max(initial=form.lower[-1])
         most = (room[slope > 0] / slope[slope > 0]).min(initial=np.inf)
-        margin = min((most - least) / 2, _MARGIN)
+        margin = min((most - least) / 2, margin)
         plan[-1] = max(min(max(0.0, least + margin), most - margin), form.lower[-1])
         return plan
 
