@@ -11,6 +11,7 @@ nav:
       - files.md
       - arrays.md
       - mpi.md
+      - mpi-scenarios.md
   - Control:
       - mpc.md
       - mpc-network.md
@@ -31,6 +32,7 @@ nav:
       - architecture.md
       - newton.md
       - proofs.md
+      - mpi-messages.md
 plugins:
   - search
   - mkdocstrings:

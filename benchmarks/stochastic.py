@@ -1,7 +1,7 @@
 """A two-stage LP whose scenarios are spread over ranks, with one thread on each.
 
     python -m benchmarks.stochastic [--scenarios 6000] [--ranks 1 2]     # in CVXPY: time and memory
-    python -m benchmarks.stochastic --hedging [--scenarios 100]          # in Pyomo, beside mpi-sppy
+    python -m benchmarks.stochastic --hedging [--scenarios 20]           # in Pyomo, beside mpi-sppy
 
 It starts mpiexec itself. Wall times need a quiet machine with a core for each rank.
 """
@@ -22,7 +22,7 @@ GAP = 1e-4
 
 
 def network(scenarios):
-    """Towns on a ring, each within reach of a few plants. Capacity is built before demand is known."""
+    """Towns on a ring, each in reach of a few plants, which are built before demand is known."""
     rng = np.random.default_rng(0)
     town = np.arange(TOWNS).repeat(REACH)
     plant = (town * PLANTS // TOWNS + np.tile(np.arange(REACH), TOWNS)) % PLANTS
@@ -86,7 +86,10 @@ def scaling(comm, arguments, build=in_cvxpy):
         result = problem.solver_stats.extra_stats
         figures = np.max(comm.allgather((wall, cpu, peak_megabytes())), axis=0).tolist()
         outcome = {"status": result.status, "objective": result.objective}
-        outcome |= {"steps": dict(result.iterations), "sent": counts["bytes"] / result.total_iterations}
+        outcome |= {
+            "steps": dict(result.iterations),
+            "sent": counts["bytes"] / result.total_iterations,
+        }
         return outcome | dict(zip(("wall", "cpu", "peak"), figures, strict=True))
 
     counts = count_sums(comm)
@@ -101,7 +104,7 @@ def hedging(comm, arguments):
 
     import dualdecomp_pyomo  # noqa: F401
 
-    count = arguments.scenarios or 100
+    count = arguments.scenarios or 20
     data = network(count)
     for _ in range(2):  # the first loads the kernels
         m = in_pyomo(data, range(comm.rank, count, comm.size), 1 / count)
@@ -158,7 +161,7 @@ def _hedge(comm, data, optimum, rho, seconds):
 
     options = {"solver_name": "highs", "PHIterLimit": 10_000, "defaultPHrho": rho, "convthresh": 0}
     options |= dict.fromkeys(("verbose", "display_progress", "display_timing"), False)
-    options |= dict.fromkeys(("iter0_solver_options", "iterk_solver_options"), {"threads": 1})
+    options |= {key: {"threads": 1} for key in ("iter0_solver_options", "iterk_solver_options")}
     with contextlib.suppress(Enough):
         PH(options, [*map(str, range(count))], scenario, extensions=Watch, mpicomm=comm).ph_main()
     return [*trace[-1][:2], min(gap for _, _, gap in trace)]
@@ -175,8 +178,8 @@ def main(build=in_cvxpy):
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--repeats", type=int, default=2)
     parser.add_argument("--hedging", action="store_true", help="needs mpi-sppy and highspy")
-    parser.add_argument("--rho", type=float, nargs="+", default=[1.0], help="hedging's penalties")
-    parser.add_argument("--seconds", type=float, default=20, help="for each penalty")
+    parser.add_argument("--rho", type=float, nargs="+", default=[0.3, 1, 3], help="for hedging")
+    parser.add_argument("--seconds", type=float, default=14, help="for each penalty")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
@@ -192,8 +195,8 @@ def main(build=in_cvxpy):
             print(f"{name:14}{seconds:7.2f} {steps:6} {gap:8.1e}")
     else:
         report(runs := {ranks: launch(ranks) for ranks in arguments.ranks})
-        most = runs[max(runs)]
-        print(f"bytes summed for each step: {most['sent']:.0f}; with 40 scenarios {most['sent when small']:.0f}")
+        sent, when_small = (runs[max(runs)][key] for key in ("sent", "sent when small"))
+        print(f"bytes summed for each step: {sent:.0f}; with 40 scenarios {when_small:.0f}")
 
 
 if __name__ == "__main__":

@@ -124,9 +124,12 @@ def test_the_users_messages_and_signal_handler_are_left_alone(failures):
     assert all(failures["handler"])
 
 
-@pytest.mark.parametrize("name", ["mpi.md", "mpc-distributed.md"])
-def test_the_manuals_examples_run(mpiexec, tmp_path, name):
+@pytest.mark.parametrize(
+    ("name", "example"),
+    [("mpi.md", 0), ("mpi-scenarios.md", 0), ("mpi-scenarios.md", 1), ("mpc-distributed.md", 0)],
+)
+def test_the_manuals_examples_run(mpiexec, tmp_path, name, example):
     page = (TESTS.parent / "docs" / name).read_text(encoding="utf-8")
-    code = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[0]
+    code = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[example]
     (script := tmp_path / "example.py").write_text(code, encoding="utf-8")
     assert mpiexec(2, script).startswith("optimal")

@@ -255,6 +255,46 @@ def test_unlike_variables_are_refused_in_pyomo(fault, text):
         on_ranks(2, lambda comm: in_pyomo(comm, **fault if comm.rank else {}))
 
 
+@pytest.mark.parametrize("empty", [0, 1])
+def test_a_rank_without_variables_keeps_step_with_anothers_cones(empty):
+    def solve(comm):
+        m = pyo.ConcreteModel()
+        if comm.rank != empty:
+            m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var()
+            m.cost = pyo.Objective(expr=m.y - pyo.log(m.x))
+            m.disc = pyo.Constraint(expr=m.x**2 + m.y**2 <= 2)
+        results = pyo.SolverFactory("dualdecomp").solve(m, comm=comm, shared=[])
+        return results.extra_info.result.objective
+
+    assert on_ranks(2, solve) == pytest.approx([-1, -1])
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_gradient_steps_go_on_after_a_stop_and_agree_on_the_variable():
+    def part(rank, x):
+        rng, cars = np.random.default_rng(rank), (60, 20, 1)[rank]
+        y = cp.Variable((cars, 4), bounds=[0, 1])
+        cost = cp.sum_squares(y - rng.random(y.shape)) + cars * cp.sum_squares(x)
+        return cost, cp.sum(y, axis=0) <= cars * x
+
+    def solve(comm):
+        cost, row = part(comm.rank, x := cp.Variable(4))
+        problem = cp.Problem(cp.Minimize(cost), [row])
+        for limit in {"max_iters": 3}, {}:
+            problem.solve(solver=DUALDECOMP, comm=comm, shared=x, **limit)
+        return problem.solver_stats.extra_stats, x.value
+
+    x = cp.Variable(4)
+    costs, rows = zip(*(part(rank, x) for rank in range(3)), strict=True)
+    best = cp.Problem(cp.Minimize(sum(costs)), rows).solve(cp.CLARABEL)
+    outcomes = on_ranks(3, solve)
+    for result, value in outcomes:
+        assert (result.status, result.objective) == ("optimal", pytest.approx(best))
+        assert set(result.iterations) - {"newton"}
+        assert (value == outcomes[0][1]).all()
+    assert value == pytest.approx(x.value, abs=1e-4)
+
+
 def test_what_a_step_sends_grows_with_neither_scenarios_nor_ranks():
     def longest_message(ranks, scenarios):
         def build(rank):

@@ -54,9 +54,11 @@ def equalise(form: Form, x: Vector) -> None:
 def intersect(form: Form, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
     """Give every copy the tightest of all ranks' bounds."""
     if form.tied:
-        columns, lower, upper = copies(form), lower.copy(), upper.copy()
-        ends = form.ranks.max(np.array([lower[columns], -upper[columns]]))
-        lower[columns], upper[columns] = ends[0], -ends[1]
+        columns = copies(form)
+        ends = form.ranks.max(own := np.array([lower[columns], -upper[columns]]))
+        if (ends > own).any():
+            lower, upper = lower.copy(), upper.copy()
+            lower[columns], upper[columns] = ends[0], -ends[1]
     return lower, upper
 
 
