@@ -295,6 +295,16 @@ def test_gradient_steps_go_on_after_a_stop_and_agree_on_the_variable():
     assert value == pytest.approx(x.value, abs=1e-4)
 
 
+def test_explain_makes_up_no_conflict_in_a_part_that_has_none():
+    def solve(comm):
+        problem = Problem(q=[-1], G=[[1]], **{"row_upper": 1} if comm.rank else {"row_lower": 2})
+        return problem, dualdecomp.solve(problem, comm=comm, shared={"columns": [0]})
+
+    for problem, result in on_ranks(2, solve):
+        assert (result.status, result.conflict) == ("infeasible", (0,))
+        assert "cannot all hold" not in str(dualdecomp.explain(problem, result))
+
+
 def test_what_a_step_sends_grows_with_neither_scenarios_nor_ranks():
     def longest_message(ranks, scenarios):
         def build(rank):

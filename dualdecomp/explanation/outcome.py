@@ -25,7 +25,8 @@ def outcome(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
     if result.status is Status.INFEASIBLE:
         # The model may have changed since, so the proof is checked again.
         point = Point(result.x, result.multipliers, result.bound_multipliers)
-        if found := diagnose(form, plan.convexity, point, None):
+        found = diagnose(form, plan.convexity, point, None)
+        if found and found.status is Status.INFEASIBLE:  # a rank's own part may be unbounded
             rows = reading.own_rows(found.conflict)
             shown = _conflict(reading, rows)
             yield f"Infeasible. With the variables' bounds, these cannot all hold: {shown}."
