@@ -166,3 +166,9 @@ def test_no_guarantee_is_claimed_with_an_observer():
     assert not (held.feasibility or held.stability) and "observer" in held.failed[0]
     with pytest.raises(ModelError, match="observer"):
         mpc.Controller(rig(), 5, observer=mpc.Observer(), guaranteed=True, **settings)
+
+
+@pytest.mark.parametrize(("output", "between"), [(1, 1), (2, 1.5)])
+def test_set_points_may_repeat_or_contradict_each_other(output, between):
+    controller = mpc.Controller(rig(), 3, set_point={"rig": {"x0": 1, "y": output}})
+    assert controller.step([0, 0]).target["rig"]["y"] == pytest.approx(between, abs=1e-6)

@@ -152,3 +152,17 @@ def test_a_plan_from_a_damaged_factor_is_not_taken_for_optimal(part):
     {"L": factor.L.data, "reciprocal": factor.reciprocal, "K": own.cache.K}[part][:] *= 1.001
     step = controller.step(x)
     assert "newton" in step.iterations and step.cost == pytest.approx(twin.step(x).cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("R", [0, [[1, 1], [1, 1]]])
+def test_inputs_without_weight_stay_on_the_active_set(R):
+    net, tariff = mpc.Network(), 1 + 0.5 * np.sin(np.arange(30) / 2)
+    battery = net.add("battery", A=0.99, B=[[0.9, -1.1]], Q=0, R=R)
+    battery.limit(x0=(0, 8), u0=(0, 2), u1=(0, 2))
+    price, x = {"battery": {"u0": tariff, "u1": -0.95 * tariff}}, [4.0]
+    controller = mpc.Controller(net, 16, terminal=STAGE, price=price)
+    for _ in range(3):
+        problem, step = dualdecomp_cvxpy.from_mpc(controller, x).problem, controller.step(x)
+        assert list(step.iterations) == ["active_set"] and step.certificate.gap < 1e-6
+        assert step.cost == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-6)
+        x = step.plan.x[1]

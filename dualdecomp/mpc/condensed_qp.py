@@ -11,8 +11,10 @@ import numpy as np
 from dualdecomp.form import Form, Point
 from dualdecomp.mpc import elimination, working_set
 from dualdecomp.mpc.elimination import LANES
+from dualdecomp.mpc.entries import Entries, joined
 from dualdecomp.mpc.exactness import exact_objective
 from dualdecomp.mpc.horizon import Horizon
+from dualdecomp.mpc.proximal import proximal_weights
 from dualdecomp.mpc.rounds import NEWCOMERS, Outcome, Scratch, State, take_rounds
 from dualdecomp.mpc.working_set import POINTER, Cache, Members, Tables, Vectors
 from dualdecomp.runtime.arrays import Index, Vector, unsigned, where
@@ -21,13 +23,14 @@ from dualdecomp.solver.policy import DEFAULT
 
 _SLOTS = 2500  # in the cache
 _IN_ADVANCE = 1e9  # nanoseconds that the constructor spends on filling it
+_MOST_PASSES, _AT_REST = 30, 1e-13  # of the proximal loop; its pull beside the largest price
 
 
 class Condensed:
     """Built once for a model. `start` gives the `Method` for one step."""
 
-    def __init__(self, tables: Tables, order: Index, most: int) -> None:
-        self.tables, self.order, self.most = tables, order, most
+    def __init__(self, tables: Tables, order: Index, most: int, pull: Vector | None) -> None:
+        self.tables, self.order, self.most, self.pull = tables, order, most, pull
         factor = tables.factor
         #: About the nanoseconds for each limit that enters the cache.
         self.work = (factor.L.data.size + factor.U.data.size) // 3 + 5 * factor.reciprocal.size
@@ -35,14 +38,16 @@ class Condensed:
         self._allocate()
 
     @staticmethod
-    def of(horizon: Horizon, order: Index | None = None) -> "Condensed | None":
-        """Return None if the cost is not strongly convex on the equalities, or they fill in."""
+    def of(horizon: Horizon, form: Form, order: Index | None = None) -> "Condensed | None":
+        """Return None if the factor would be too large or too inexact."""
         H, G, (rows, columns), carried = horizon.H, horizon.G, horizon.shape, horizon.carried.size
         is_limit = np.ones(columns + rows, np.bool_)
         moving = is_limit[:columns]
         moving.reshape(-1, horizon.width)[:, carried:] = moving[: horizon.width] = False
         moving = moving.copy()
         kkt = elimination.kkt_entries(H, G, horizon.equalities, moving)
+        if (pull := proximal_weights(horizon, form)) is not None:
+            kkt = joined([kkt, Entries.of(at := where(pull > 0), at, pull[at])])
         order = elimination.find_order(kkt, horizon.defined, moving) if order is None else order
         if order is None or not (factor := elimination.factorise(kkt, horizon.defined, order)):
             return None
@@ -56,9 +61,8 @@ class Condensed:
         # Beyond this many members, their dense factor costs more than Newton steps would.
         most = max(int((16_000 * (G.nnz + H.nnz + columns)) ** (1 / 3)), 300)
         is_small = rows + columns <= DEFAULT.max_condensed
-        return Condensed(
-            tables, order, min(2 * (rows + columns) if is_small else most, _SLOTS // 2)
-        )
+        most = min(2 * (rows + columns) if is_small else most, _SLOTS // 2)
+        return Condensed(tables, order, most, pull)
 
     def _allocate(self) -> None:
         count, size = self.tables.limits.size, self.tables.factor.reciprocal.size
@@ -130,12 +134,18 @@ class ActiveSetMethod:
     name, error, stalled = "active_set", np.inf, False
 
     def __init__(self, condensed: Condensed, form: Form, guess: Point) -> None:
-        self._condensed, self._guess, most, n = condensed, guess, condensed.most, form.q.size
-        self._given = Vectors(form.q, form.lower, form.upper, form.row_lower, form.row_upper)
+        self._condensed, self._allowance = condensed, 4 * condensed.most  # more mean a cycle
+        self._true = Vectors(form.q, form.lower, form.upper, form.row_lower, form.row_upper)
+        self._passes = 0
+        self._begin(guess)
+
+    def _begin(self, guess: Point) -> None:
+        most, n, pull, true = self._condensed.most, guess.x.size, self._condensed.pull, self._true
+        self._given = true if pull is None else true._replace(q=true.q - pull * guess.x)
+        self._guess, self._size, self._passes = guess, -1, self._passes + 1
         is_in = np.zeros(n + guess.y.size, np.bool_)
         self._members = Members(np.empty(most, np.int32), np.empty(most), np.empty(most), is_in)
         self._state = State(self._members, np.empty((5, n)), np.empty((2, guess.y.size)))
-        self._size, self._allowance = -1, 4 * most  # more changes than this mean a cycle
         self._is_current = False  # whether the state's point is that of the members' multipliers
 
     def advance(self, steps: int, target: float) -> int:
@@ -146,7 +156,10 @@ class ActiveSetMethod:
             outcome, more, count = self._take(steps - taken)
             taken += more
         if outcome == Outcome.SOLVED:
-            self.error, self.stalled = 0.0, True
+            if self._is_at_rest():
+                self.error, self.stalled = 0.0, True
+            else:
+                self._begin(self._minimiser())
             return taken
         is_firm = (np.abs(self._members.side[: self._size]) == 2).any()
         if outcome == Outcome.NOT_FIRM or (outcome == Outcome.CONFLICT and is_firm):
@@ -157,6 +170,13 @@ class ActiveSetMethod:
         self.stalled |= self._allowance <= 0 or (outcome == Outcome.CONFLICT and not is_firm)
         return taken
 
+    def _is_at_rest(self) -> bool:
+        """Tell whether the pull towards the last plan has all but vanished, or is given up on."""
+        if (pull := self._condensed.pull) is None or self._passes == _MOST_PASSES:
+            return True
+        x, _, z = self._minimiser()
+        return bool(np.abs(pull * (x - self._guess.x)).max() <= _AT_REST * np.abs(z).max())
+
     def point(self) -> Point:
         point, given = self._minimiser(), self._given
         return point._replace(x=np.clip(point.x, given.lower, given.upper)) if self.error else point
@@ -164,7 +184,7 @@ class ActiveSetMethod:
     def exact_objective(self, constant: float, tol: float) -> float:
         """Return NaN unless `point` passes a strict test on the form."""
         (_, H, G, *_), work = self._condensed.tables, self._condensed.scratch.lanes
-        return exact_objective(H, G, self._given, constant, self._minimiser(), tol, work)
+        return exact_objective(H, G, self._true, constant, self._minimiser(), tol, work)
 
     def dual_point(self) -> Point | None:
         return self._minimiser() if self.error else None

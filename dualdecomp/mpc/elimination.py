@@ -55,7 +55,7 @@ def find_order(kkt: Entries, defined: Index, moving: Mask) -> Index | None:
 
 
 def factorise(kkt: Entries, defined: Index, order: Index) -> Factor | None:
-    """Return None unless the cost is strongly convex on the equalities."""
+    """Return None if rounding spoils the factor. SuperLU must never be given a singular matrix."""
     n, size = order.size, order.size + defined.size
     span, unknown = np.ones(n, np.int64), np.empty(size, np.int64)
     span[defined] = 2

@@ -65,7 +65,7 @@ class Planner:
         # Passes over a large network cost less than its factor, if the weights allow them.
         self._prepared = (
             (Decomposed.of(horizon) if is_large else None)
-            or Condensed.of(horizon, order)
+            or Condensed.of(horizon, form, order)
             or (None if is_large else Decomposed.of(horizon))
         )
         self._matrices = Matrices(horizon.whole(form), prove_convexity(horizon.H, horizon))

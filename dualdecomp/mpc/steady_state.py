@@ -12,7 +12,7 @@ from dualdecomp.runtime.lazy import lazy
 
 #: A little regularisation admits dependent equations, and repetition takes its effect away. Where
 #: they conflict, the pinned values count for more than rest does.
-_RIDGE, _PINNED_RIDGE = 1e-12, 1e-16
+_RIDGE, _PINNED_RIDGE = 1e-11, 1e-14
 
 
 class Rest:
