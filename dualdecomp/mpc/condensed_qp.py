@@ -19,11 +19,11 @@ from dualdecomp.mpc.rounds import NEWCOMERS, Outcome, Scratch, State, take_round
 from dualdecomp.mpc.working_set import POINTER, Cache, Members, Tables, Vectors
 from dualdecomp.runtime.arrays import Index, Vector, unsigned, where
 from dualdecomp.runtime.grain import BATCH
-from dualdecomp.solver.policy import DEFAULT
 
 _SLOTS = 2500  # in the cache
 _IN_ADVANCE = 1e9  # nanoseconds that the constructor spends on filling it
-_MOST_PASSES, _AT_REST = 30, 1e-13  # of the proximal loop; its pull beside the largest price
+_NEWTON, _FEW = 10_000, 250  # members cubed for each entry, and the least that is allowed
+_MOST_PASSES, _AT_REST = 30, 1e-12  # of the proximal loop; its pull beside the largest price
 
 
 class Condensed:
@@ -59,10 +59,8 @@ class Condensed:
         matrices = factor, unsigned(H), unsigned(G), horizon.equalities
         tables = Tables(*matrices, moving, where(is_limit), excess, soft)
         # Beyond this many members, their dense factor costs more than Newton steps would.
-        most = max(int((16_000 * (G.nnz + H.nnz + columns)) ** (1 / 3)), 300)
-        is_small = rows + columns <= DEFAULT.max_condensed
-        most = min(2 * (rows + columns) if is_small else most, _SLOTS // 2)
-        return Condensed(tables, order, most, pull)
+        most = max(int((_NEWTON * (G.nnz + H.nnz + columns)) ** (1 / 3)), _FEW)
+        return Condensed(tables, order, min(most, _SLOTS // 2), pull)
 
     def _allocate(self) -> None:
         count, size = self.tables.limits.size, self.tables.factor.reciprocal.size

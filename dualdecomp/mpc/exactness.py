@@ -8,10 +8,11 @@ import numpy as np
 
 from dualdecomp.form import Point
 from dualdecomp.mpc.working_set import Vectors
-from dualdecomp.runtime.arrays import EPSILON, Csr, Vector
+from dualdecomp.runtime.arrays import Csr, Vector
 from dualdecomp.runtime.compiled import inlined, kernel
 
 _RESIDUAL = 1e-4  # of `tol`, beside the largest term of a row or of a column's gradient
+_FLOOR = 1e-5  # of `tol`, beside the largest terms anywhere, or 1 if that is less
 _GAP = 1e-3  # of `tol`, beside the objective
 
 
@@ -43,10 +44,10 @@ def exact_objective(
             largest[j] = max(largest[j], abs(a * y[i]))
         excess = max(value - given.row_upper[i], given.row_lower[i] - value)
         # Where all terms vanish, the rounding of the larger signals remains.
-        holds &= excess <= _RESIDUAL * tol * size + 16 * EPSILON * min(norm * widest, 1.0)
+        holds &= excess <= _RESIDUAL * tol * size + _FLOOR * tol * min(norm * widest, 1.0)
         gap += _slackness(y[i], value, given.row_lower[i], given.row_upper[i])
     for j in range(n):
-        holds &= abs(gradient[j]) <= _RESIDUAL * tol * largest[j] + 16 * EPSILON * min(
+        holds &= abs(gradient[j]) <= _RESIDUAL * tol * largest[j] + _FLOOR * tol * min(
             steepest, 1.0
         )
         gap += abs(gradient[j] * x[j])

@@ -12,7 +12,8 @@ from dualdecomp.mpc.horizon import Horizon
 from dualdecomp.mpc.matrices import is_definite
 from dualdecomp.runtime.arrays import Vector
 
-_SHARE = 1e-4  # of the cost's scale, for a move across an input's whole range
+#: Of what an input's whole range costs. Under a price, a weaker pull would cost digits.
+_OF_PRICE, _OF_CURVATURE = 1e-3, 1e-7
 
 
 def proximal_weights(horizon: Horizon, form: Form) -> Vector | None:
@@ -38,5 +39,5 @@ def proximal_weights(horizon: Horizon, form: Form) -> Vector | None:
     curved = horizon.H.diagonal()[signals].max() * (reach * np.median(span)) ** 2
     priced = np.abs(form.q[signals]).max() * np.median(span)
     pull = np.zeros(form.columns)
-    pull[columns] = _SHARE * (max(priced, curved) or 1.0) / span**2
+    pull[columns] = (max(_OF_PRICE * priced, _OF_CURVATURE * curved) or _OF_PRICE) / span**2
     return pull
