@@ -69,16 +69,18 @@ def _medium(controller: Any) -> None:
 
 def _large(controller: Any) -> None:
     _solve_odd_form(500, Options(max_iters=2))
+    _solve_mesh(40)
 
 
 def _solve_odd_form(copies: int, options: Options) -> None:
-    """A chain of dense blocks, each with free columns and one that may as well be at its bound."""
-    dense, free = np.cos(np.arange(30 * 20).reshape(30, 20) ** 2), np.full(20, np.inf)
-    G = np.block([[dense, -np.eye(30), np.eye(30), np.zeros((30, 1))], [np.ones(81)]])
+    """A chain of dense blocks. Some columns are free, some repeat others, and one has no use."""
+    dense = np.cos(np.arange(30 * 20).reshape(30, 20) ** 2).round(1) * 10
+    free = np.c_[dense, dense[:, 0] + dense[:, 1], -2 * dense[:, 2]].round()
+    G = np.block([[free, -np.eye(30), np.eye(30), np.zeros((30, 1))], [np.zeros(22), np.ones(61)]])
     vectors = {
-        "q": np.r_[0 * dense[0], np.ones(60), 0],
-        "lower": np.r_[-free, np.zeros(61)],
-        "upper": np.full(81, np.inf),
+        "q": np.r_[np.zeros(22), np.ones(60), 0],
+        "lower": np.r_[np.full(22, -np.inf), np.zeros(61)],
+        "upper": np.full(83, np.inf),
         "row_lower": np.r_[np.ones(30), -np.inf],
         "row_upper": np.r_[np.ones(30), 1e3],
     }
@@ -86,6 +88,20 @@ def _solve_odd_form(copies: int, options: Options) -> None:
     G = canonical(sp.kron(sp.eye_array(copies), G) + sp.kron(sp.eye_array(copies, k=1), link))
     tiled: dict[str, Any] = {key: np.tile(part, copies) for key, part in vectors.items()}
     solve_generally(Form(H=canonical((G.shape[1], G.shape[1])), G=G, **tiled), options)
+
+
+def _solve_mesh(blocks: int) -> None:
+    """Blocks that short rows tie together at random, so that the factor fills in."""
+    size, rng = 100 * blocks, np.random.default_rng(0)
+    own = sp.kron(sp.eye_array(blocks), sp.eye_array(99, 100) + sp.eye_array(99, 100, k=1))
+    ties = np.arange(size // 4).repeat(3)
+    ties = sp.coo_array(
+        (np.ones(ties.size), (ties, rng.integers(size, size=ties.size))), (size // 4, size)
+    )
+    G = canonical(sp.vstack([own, ties]))
+    rows, one = np.ones(G.shape[0]), np.ones(size)
+    limits: dict[str, Any] = {"row_lower": -rows, "row_upper": rows, "lower": -one, "upper": one}
+    solve_generally(Form(H=canonical((size, size)), q=one, G=G, **limits), Options(max_iters=1))
 
 
 def _safe(controller: Any) -> None:
