@@ -1,7 +1,8 @@
 """Take every path that a step can take, once in a process, so that no later step has to compile.
 
 A network of the user's might be too large to try this on, and need not show every kind of trouble.
-So stock networks are driven into it instead. What they load follows the solver as it changes.
+So stock networks and forms are driven into it instead.
+What they load follows the solver as it changes.
 """
 
 from itertools import pairwise
@@ -60,7 +61,9 @@ def _small(controller: Any) -> None:
             stock.step([level, 0, level, 0])
         stock.update(set_point={"tank0": {"x0": 9}})
     _drive(controller(_tanks(30), 12, terminal=_STAGE), -1.5)
+    _drive(controller(_tanks(1), 20, moves=1, terminal=_STAGE), 9.0)
     _solve_odd_form(1, Options())
+    _solve_like_blocks(256)
 
 
 def _medium(controller: Any) -> None:
@@ -90,6 +93,17 @@ def _solve_odd_form(copies: int, options: Options) -> None:
     solve_generally(Form(H=canonical((G.shape[1], G.shape[1])), G=G, **tiled), options)
 
 
+def _solve_like_blocks(blocks: int) -> None:
+    own = sp.kron(sp.eye_array(blocks), [[1, 2, 3, 0], [0, 1, -1, 2]])
+    _solve_in_box(canonical(sp.vstack([own, np.ones((1, 4 * blocks))])), Options())
+
+
+def _solve_in_box(G: sp.csr_array, options: Options) -> None:
+    rows, one = np.ones(G.shape[0]), np.ones(G.shape[1])
+    limits: dict[str, Any] = {"row_lower": -rows, "row_upper": rows, "lower": -one, "upper": one}
+    solve_generally(Form(H=canonical((one.size, one.size)), q=one, G=G, **limits), options)
+
+
 def _solve_mesh(blocks: int) -> None:
     """Blocks that short rows tie together at random, so that the factor fills in."""
     size, rng = 100 * blocks, np.random.default_rng(0)
@@ -98,10 +112,7 @@ def _solve_mesh(blocks: int) -> None:
     ties = sp.coo_array(
         (np.ones(ties.size), (ties, rng.integers(size, size=ties.size))), (size // 4, size)
     )
-    G = canonical(sp.vstack([own, ties]))
-    rows, one = np.ones(G.shape[0]), np.ones(size)
-    limits: dict[str, Any] = {"row_lower": -rows, "row_upper": rows, "lower": -one, "upper": one}
-    solve_generally(Form(H=canonical((size, size)), q=one, G=G, **limits), Options(max_iters=1))
+    _solve_in_box(canonical(sp.vstack([own, ties])), Options(max_iters=1))
 
 
 def _safe(controller: Any) -> None:
