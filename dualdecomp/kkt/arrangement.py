@@ -22,6 +22,7 @@ from dualdecomp.runtime.threads import Ranges, run_ranges
 from dualdecomp.structure.patterns import Blocking, Members, Patterns, Roster, find_patterns
 
 _WEAK, _NEGATIVE, _EXTRA = 1, 2, 4
+_PASSES = 200  # nanoseconds for one slot in the vector passes of a step
 _WIDEST = 600  # nodes of a border, whose clique a thread keeps in lanes
 _DENSEST = 120  # operations for each entry of L; BLAS does better beyond
 _LITTLE = 3e5  # operations that are not worth the set-up of a sparse factorisation
@@ -68,7 +69,7 @@ def lay_in_lanes(kkt: KktMatrix, blocking: Blocking, weak: Mask) -> LaneBlocks |
         or 4 * (taken * blocks) @ found.size < block.size
     ):
         return None
-    ordered = order_templates(found.graph, found.start, found.size, found.flags & _WEAK > 0)
+    ordered = order_templates(found.graph, found.start, found.size, found.flags & _WEAK > 0, taken)
     entries = np.add.reduceat(ordered.height, found.start[:-1], dtype=float)
     operations = np.add.reduceat(np.square(ordered.height, dtype=float), found.start[:-1]) / 2
     taken &= (operations < _LITTLE) | (~is_odd & (operations < _DENSEST * entries))
@@ -77,7 +78,7 @@ def lay_in_lanes(kkt: KktMatrix, blocking: Blocking, weak: Mask) -> LaneBlocks |
     ordered.height[~taken[ordered.template]] = 0
     sign = np.where(found.flags & _NEGATIVE, -1.0, 1.0)
     templates = list_factors(found.graph, found.start, found.size, sign, ordered)
-    work = 0.8 * operations + 12 * entries
+    work = 1.2 * operations + 20 * entries
     return _in_groups(kkt, found, ordered, templates, groups * taken, work)
 
 
@@ -104,7 +105,7 @@ def _in_groups(
     used = np.unique(attachment)
     linking, pairs, border_at, border, clique_at, clique = _cliques(found, used, kkt.none)
 
-    done = work[template].cumsum()
+    done = (work + _PASSES * t.size)[template].cumsum()
     count = int(min(done[-1] / max(LANE_PIECE, 100 * pairs.size), 64))
     cuts = np.unique(
         done.searchsorted(done[-1] * np.arange(count - count % 2) / max(count - count % 2, 1))
@@ -138,7 +139,9 @@ def _in_groups(
     )  # those in the rest go to the spare slot at the end
     first_node = node.reshape(-1, WIDTH).min(axis=1)
     kind = np.where(first_node < kkt.first_extra, kkt.sign[first_node], 0).astype(np.int8)
-    return LaneBlocks(t, runs, pieces, node, kind, linking, pairs, entries, places, float(done[-1]))
+    return LaneBlocks(
+        t, runs, pieces, node, kind, linking, pairs, entries, places, float(work @ groups)
+    )
 
 
 def _cliques(

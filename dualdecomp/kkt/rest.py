@@ -58,7 +58,9 @@ class Rest:
             self._with_cliques(place, lanes) if lanes and lanes.linking.size else Graph(*matrix[:2])
         )
         late = partial(_find_separator, form, self.node, linking_rows)
-        found = analyse_quasidefinite(graph, self._sign, weak[self.node], self.shared, late)
+        found = analyse_quasidefinite(
+            graph, self._sign, weak[self.node], self.shared, late, not lanes
+        )
         self._analysis, self.is_costly = found, found.work > 2 * found.bytes
         self.work, self.bytes = found.work + 3 * matrix.data.size + 20 * graph.nodes, found.bytes
 

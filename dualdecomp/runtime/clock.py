@@ -63,8 +63,12 @@ class Overdue(Exception):
 _HEEDED: ContextVar[tuple["Clock", float] | None] = ContextVar("heeded", default=None)
 
 
+def has_time_for(seconds: float) -> bool:
+    return (heeded := _HEEDED.get()) is None or heeded[0].left - seconds >= heeded[1]
+
+
 def heed_limit() -> None:
-    if (heeded := _HEEDED.get()) and heeded[0].left < heeded[1]:
+    if not has_time_for(0.0):
         raise Overdue
 
 

@@ -36,14 +36,17 @@ class Ordered(NamedTuple):
     is_border: Mask
 
 
-def order_templates(graph: Graph, start: Index, size: Index, weak: Mask) -> Ordered:
+def order_templates(graph: Graph, start: Index, size: Index, weak: Mask, wanted: Mask) -> Ordered:
+    """A template that is not `wanted` gets no factor."""
     template = everything(size.size).repeat(np.diff(start))
     halo = everything(graph.nodes) >= (start[:-1] + size)[template]
-    order = minimum_degree(graph, np.ones_like(halo), (graph.degrees() + 8) * weak, halo)
-    order = np.concatenate([order, where(halo)])
+    # Minimum degree would rescan a long list whenever a neighbour goes.
+    chosen = wanted[template] & (graph.degrees() <= np.maximum(10 * np.sqrt(size), 200)[template])
+    order = minimum_degree(graph, chosen, (graph.degrees() + 8) * weak, halo & chosen)
+    order = np.concatenate([order, where(~chosen & ~halo), where(halo)])
     if size.size > 1:
         order = order[template[order].argsort(kind="stable")]
-    found = Ordered(order, (~halo).astype(np.int32), template, halo)
+    found = Ordered(order, (wanted[template] & ~halo).astype(np.int32), template, halo)
     _walk(graph, found, positions(order, order.size), np.full((2, order.size), -1, np.int32), None)
     return found
 
