@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dualdecomp.runtime.arrays import Index, Mask, Vector
-from dualdecomp.runtime.compiled import kernel, vector_helper
+from dualdecomp.runtime.compiled import helper, kernel
+from dualdecomp.runtime.lanes import item
 from dualdecomp.runtime.threads import run_ranges
 
 _ROOT_HALF = 0.5**0.5
@@ -66,7 +67,13 @@ class SecondOrderCones:
         return min(run_ranges(_least_product, self.degree, self._W, s, z, size=self._work // 2))
 
 
-@vector_helper
+@helper
+def _rows(W: _Scaling, c: int) -> tuple[int, int]:
+    """Once LLVM knows that they are not negative, it drops Numba's test for that at each entry."""
+    return max(item(W.start, c), 0), max(item(W.start, c + 1), 0)
+
+
+@helper
 def _to_plain(v: Vector, head: int, stop: int, k: float, out: Vector) -> None:
     for i in range(head, stop):
         out[i] = v[i]
@@ -75,12 +82,12 @@ def _to_plain(v: Vector, head: int, stop: int, k: float, out: Vector) -> None:
         out[head], out[head + 1] = first + second, first - second
 
 
-@vector_helper
+@helper
 def _from_plain(first: float, second: float, k: float) -> tuple[float, float]:
     return _ROOT_HALF * (first + second) / k, _ROOT_HALF * (first - second) * k
 
 
-@vector_helper
+@helper
 def _dot(a: Vector, b: Vector, first: int, stop: int) -> float:
     total = 0.0
     for i in range(first, stop):
@@ -88,13 +95,13 @@ def _dot(a: Vector, b: Vector, first: int, stop: int) -> float:
     return total
 
 
-@vector_helper
+@helper
 def _root_determinant(v: Vector, head: int, stop: int) -> float:
     norm = np.sqrt(_dot(v, v, head + 1, stop))
     return float(np.sqrt((v[head] - norm) * (v[head] + norm)))
 
 
-@vector_helper
+@helper
 def _stretch(long: Vector, head: int, stop: int, scale: float, stretch: float, v: Vector) -> None:
     """Scale v, and stretch it along the long ray and against its mirror image."""
     top, body = long[head] * v[head], _dot(long, v, head + 1, stop)
@@ -104,10 +111,10 @@ def _stretch(long: Vector, head: int, stop: int, scale: float, stretch: float, v
         v[i] = scale * (v[i] + along * long[i] - against * long[i])
 
 
-@vector_helper
+@helper
 def _balanced(W: _Scaling, c: int, s: Vector, z: Vector) -> tuple[float, float, float]:
     """Leave s and z as plain cones in the workspace; return k and their determinants' roots."""
-    head, stop, k = W.start[c], W.start[c + 1], 0.0
+    (head, stop), k = _rows(W, c), 0.0
     if W.k[c]:
         k = np.sqrt(np.sqrt(s[head + 1] / s[head] * z[head] / z[head + 1]))
     _to_plain(s, head, stop, k, W.a)
@@ -120,7 +127,7 @@ def _rescale(
     first: int, last: int, W: _Scaling, s: Vector, z: Vector, diagonal: Vector, entries: Vector
 ) -> None:
     for c in range(first, last):
-        head, stop, (k, root_s, root_z) = W.start[c], W.start[c + 1], _balanced(W, c, s, z)
+        (head, stop), (k, root_s, root_z) = _rows(W, c), _balanced(W, c, s, z)
         width = np.sqrt(2 + 2 * _dot(W.a, W.b, head, stop) / (root_s * root_z))
         for i in range(head, stop):
             W.long[i], W.point[i] = W.a[i] * (1 / root_s) - W.b[i] * (1 / root_z), W.b[i]
@@ -142,7 +149,7 @@ def _rescale(
 @kernel
 def _times(first: int, last: int, W: _Scaling, dz: Vector, out: Vector) -> None:
     for c in range(first, last):
-        head, stop = W.start[c], W.start[c + 1]
+        head, stop = _rows(W, c)
         _to_plain(dz, head, stop, 1 / W.k[c], out)
         _stretch(W.long, head, stop, W.eta[c] ** 2, W.ell[c] ** 2, out)
         if W.k[c]:
@@ -162,7 +169,7 @@ def _offset(
 ) -> None:
     a, b, point = W.a, W.b, W.point
     for c in range(first, last):
-        head, stop = W.start[c], W.start[c + 1]
+        head, stop = _rows(W, c)
         _to_plain(ds, head, stop, W.k[c], a)
         _to_plain(dz, head, stop, 1 / W.k[c], b)
         _stretch(W.long, head, stop, 1 / W.eta[c], 1 / W.ell[c], a)
@@ -187,7 +194,7 @@ def _fall(
     """Turn each cone so that the point is its centre, and read off the step's least eigenvalue."""
     a, b, fall = W.a, W.b, 1e-300
     for c in range(first, last):
-        head, stop = W.start[c], W.start[c + 1]
+        head, stop = _rows(W, c)
         for v, dv in ((s, ds), (z, dz)):
             k = np.sqrt(v[head + 1] / v[head]) if W.k[c] else 0.0
             _to_plain(v, head, stop, k, a)
@@ -206,7 +213,7 @@ def _least_product(first: int, last: int, W: _Scaling, s: Vector, z: Vector) -> 
     least = np.inf
     for c in range(first, last):
         _, root_s, root_z = _balanced(W, c, s, z)
-        mean, square = _dot(W.a, W.b, W.start[c], W.start[c + 1]), (root_s * root_z) ** 2
+        mean, square = _dot(W.a, W.b, _rows(W, c)[0], _rows(W, c)[1]), (root_s * root_z) ** 2
         product = square / (mean + np.sqrt(max(mean**2 - square, 0.0)))
         least = min(least, product if product > 0 else 0.0)
     return least

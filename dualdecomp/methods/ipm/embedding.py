@@ -15,7 +15,6 @@ from dualdecomp.methods.ipm.residuals import Residuals
 from dualdecomp.methods.ipm.sides import Aim
 from dualdecomp.runtime.arrays import dot
 
-_FRACTION = 0.95  # of the way to the boundary
 _NEIGHBOURHOOD = 0.01  # no product in a cone may fall below this share of μ
 
 
@@ -55,9 +54,9 @@ class Embedding:
         plain = equations.solve(aim, step, step, slack, offset)
         return embedded(plain, self._kappa + trust * affine.tau * affine.kappa - target)
 
-    def longest(self, direction: Direction) -> float:
+    def longest(self, here: Residuals, direction: Direction) -> float:
         """Return the longest plain step that keeps well inside the cones."""
-        length = min(_FRACTION * self._reach(direction), 1.0)
+        length = min((1 - min(max(here.error, 0.02), 0.05)) * self._reach(direction), 1.0)
         return length / (1 + length * direction.tau)
 
     def advance(self, here: Residuals, direction: Direction, length: float) -> tuple[float, float]:

@@ -82,7 +82,9 @@ class InteriorPoint:
                 stepper = Stepper(
                     at := Iterate(self._form, self._system, self._cones), self._start, self.is_bold
                 )
-                self._begun = at, stepper, Records(at, stepper.first, stepper.is_bold)
+                # Multipliers that must grow by many orders take dozens of steps without a record.
+                patience = 12 if self.is_bold or at.has_cones else 36
+                self._begun = at, stepper, Records(at, stepper.first, stepper.is_bold, patience)
             at, stepper, progress = self._begun
             while not taken or (taken < batch and self.error > target and not self.stalled):
                 if not progress.stalled:

@@ -18,8 +18,8 @@ class Records:
     itself, and the shares of the first residuals that the step lengths have left.
     """
 
-    def __init__(self, at: Iterate, first: Residuals, is_bold: bool) -> None:
-        self._is_bold = is_bold
+    def __init__(self, at: Iterate, first: Residuals, is_bold: bool, patience: int) -> None:
+        self._is_bold, self._patience = is_bold, patience
         self._at, self.here, self._units = at, first, first.units
         self.stalled = first.error == math.inf
         self._best, self._best_point = first, at.snapshot(copy=first.error < _USABLE)
@@ -49,6 +49,8 @@ class Records:
         for k, measure in enumerate(measures):
             if measure < 0.8 * self._records[k]:
                 self._records[k], self._idle = measure, 0
-        self.stalled = lost or there.error < _ROUNDING or self._idle >= (3 if near else 12)
+        self.stalled = (
+            lost or there.error < _ROUNDING or self._idle >= (3 if near else self._patience)
+        )
         if self.stalled and self._best.error < _USABLE:
             self.kept = self._best, self._best_point

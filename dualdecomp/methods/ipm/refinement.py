@@ -35,7 +35,7 @@ class Accuracy(NamedTuple):
 class Refinement:
     steps = 0  #: since the factorisation
     shift = 0.0, 0.0  #: the factor's regularisation
-    bias = 0.0  #: what that alone adds to the last excess ratio
+    is_biased = False  #: it was that, and not rounding, which spoilt the last solve
 
     def __init__(self, at: Iterate, proximal: tuple[float, float], accuracy: Accuracy) -> None:
         self._at, self._proximal, self._accuracy = at, proximal, accuracy
@@ -55,10 +55,10 @@ class Refinement:
         given = at.nodes, at.sides, step, share, self._proximal, extra, self._accuracy, slack
         judge = partial(_judge, *given, at.product, left, weight)
         figures = system.multiply(step.w, at.product, at.terms, after=judge)
-        ratio, self.bias, check = system.combined(figures, 2)
+        ratio, bias, check = system.combined(figures, 2)
         if ratio <= 1 or not math.isfinite(check):
             return ratio if math.isfinite(check) else math.inf, None
-        harmless = self._set_aside(left)
+        harmless, self.is_biased = self._set_aside(left), bias > 0.1 * ratio
         if at.has_cones:
             ratio = system.combined(
                 system.each(partial(_advance, 0.0, left, left, left, left, weight)), 1

@@ -14,7 +14,7 @@ from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.lanes import larger, largest, load, select, smaller, splat, store, total
 
 # Terms that all vanish at the optimum are measured against a share of something else.
-_OF_MEAN = 1e-4  # a node's, against those of the other nodes
+_OF_MEAN = 1e-2  # a node's, against those of the other nodes
 _OF_START = 1e-6  # these in turn, against the sizes at the start
 _OF_PARTS = 1e-5  # the objective, against the parts that cancel in it
 _OF_FIRST_PRODUCT = 1e-10  # and against one product s z at the start
@@ -94,13 +94,13 @@ def _measure(
             if largest(base) > PINNED / 2:  # a fixed column's multiplier joins its cost
                 store(nodes.other, slot, select(is_fixed, other - residual, other))
                 residual, base = select(is_fixed, 0.0, residual), select(is_fixed, 0.0, base)
-            size += (curvature + _OF_MEAN * base) * abs(w) + abs(slope)
+            size += (curvature + 1e-4 * base) * abs(w) + abs(slope)
             total_x, total_size, size = total_x + abs(w), total_size + size, size + floors[1]
             dual, linear = larger(dual, abs(residual) / size), linear + w * other
             reach = smaller(abs(w), abs(residual) / curvature) if nodes.hessian.size else abs(w)
         else:
             residual, size = value + other + optional(nodes.conic, slot), size + floors[0]
-            size += select(np.inf > slack, slack, 0.0)
+            size += select(np.inf > slack, slack, abs(optional(nodes.conic, slot)))
             # A tiny slack must not chase what is only the rounding of its row.
             residual = select(abs(residual) > select(base > 1, 0.0, EPSILON * size), residual, 0.0)
             residual = select(base > 0, select(base > 1, residual, 0.0), residual)

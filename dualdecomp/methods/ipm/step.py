@@ -17,7 +17,7 @@ from dualdecomp.runtime.arrays import Vector
 
 _LEVELS = range(-19, -4)  # powers of ten in the rows' regularisation, relative to the data
 _FIRST_LEVEL = -9
-_ON_COLUMNS = 1e-4  # the columns' regularisation, relative to that of the rows
+_ON_COLUMNS = 1e-2  # the columns' regularisation, relative to that of the rows
 _FAR = Units(30.0, 100.0)  # times the sizes at the start
 _BOLD = 0.9  # the least length of a bold step
 _KEPT = 0.12  # the share that it leaves of a slack or a multiplier that it would use up
@@ -30,15 +30,12 @@ class Stepper:
         """Bold steps go past the limits, and hold back only the values that would cross them."""
         self._at, self._units = at, start_warm(at, start) if start else start_cold(at)
         self.first = Residuals(at, self._units, self._units)
-        # A second corrector pays where a factorisation costs many solves.
-        self._correctors = (
-            2 if not is_bold or at.ranks.any(at.system.is_costly) else int(at.has_terms)
-        )
+        # Correctors pay where a factorisation costs many solves.
+        is_costly = at.ranks.any(at.system.is_costly)
+        self._correctors = 2 if is_costly or not is_bold else int(at.has_terms)
         self._embedding = Embedding(at, self.first) if at.has_cones else None
         self._level = _FIRST_LEVEL
         self.is_bold = is_bold and not (at.has_cones or at.has_terms)
-        # Where H is not zero, unlike lengths for x and y may add to the dual residual.
-        self._has_one_length = not is_bold and at.ranks.any(at.nodes.hessian.size > 0)
         self._far = Units(_FAR.primal * self._units.primal, _FAR.dual * self._units.dual)
         if at.has_cones or not is_bold:
             self._far = Units(np.inf, np.inf)
@@ -59,10 +56,8 @@ class Stepper:
         direction = self._find_direction(here, centre)
         fraction = 1 - min(max(here.error, 1e-4), 0.003 if self.is_bold else 0.01)
         primal, dual = min(fraction * direction.primal, 1.0), min(fraction * direction.dual, 1.0)
-        if self._has_one_length:
-            primal = dual = min(primal, dual)
         if self._embedding and primal:
-            primal = dual = self._embedding.longest(direction)
+            primal = dual = self._embedding.longest(here, direction)
         if at.has_terms and primal:
             dx = direction.step.w[smooth.places]
             primal = dual = smooth.safe_step(x, terms, dx, primal, here.gap / 2)
@@ -90,10 +85,8 @@ class Stepper:
 
     def _find_direction(self, here: Residuals, centre: bool) -> Direction:
         """Factorise and solve, with another regularisation if refinement cannot make up for it."""
-        equations, spring = (
-            Equations(self._at, here, self._proximal(here)),
-            here.units.dual / here.units.primal,
-        )
+        equations = Equations(self._at, here, self._proximal(here))
+        spring = here.units.dual / here.units.primal
 
         def attempt(level: int) -> Direction:
             equations.factorise((_ON_COLUMNS * 10.0**level * spring, 10.0**level / spring))
@@ -111,7 +104,7 @@ class Stepper:
             tried[level] = excess_ratio = direction.excess_ratio or 0.0
             if excess_ratio < 3:
                 break
-            level += -2 if equations.refinement.bias > 0.1 * excess_ratio else 2
+            level += -2 if equations.refinement.is_biased else 2
         self._level = min(tried, key=tried.__getitem__)
         return direction if self._level == [*tried][-1] else attempt(self._level)
 
@@ -131,10 +124,9 @@ class Stepper:
         primal, dual = min(affine.primal, 1.0), min(affine.dual, 1.0)
         centring = min(max(1 + affine.gap_change(primal, dual) / here.gap, 0.0), 1.0) ** 3
         # A gap far below the worth of the residuals would only make them harder to remove.
-        centring = max(centring, min(1e-4 * here.worth / here.gap, 0.5))
-        trust = (
-            1.0 if self.is_bold else min(3 * min(primal, dual), 1.0)
-        )  # a step that is cut short predicts little
+        centring = max(centring, min(1e-3 * here.worth / here.gap, 0.5))
+        # A step that is cut short predicts little. A bold one limits each value's part instead.
+        trust = 1.0 if self.is_bold else min(3 * min(primal, dual), 1.0)
         aim = Aim(1.0, 1.0, centring * here.gap / at.degree, trust)
         return self._lengthen(equations, aim)
 
