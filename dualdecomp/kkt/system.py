@@ -77,7 +77,7 @@ class KktSystem:
 
     def each(self, work: Pass) -> list[Any]:
         """Run a pass over all slots."""
-        return run_ranges(work, [piece.slots for piece in self._pieces] + self._ranges)
+        return self._on_pieces(lambda piece: work(*piece.slots)) + self._on_rest(work)
 
     def combined(self, figures: Sequence[Any], maxima: int) -> Sequence[float]:
         """Join what a pass returned on all ranges and ranks: so many maxima, and then sums."""
