@@ -65,7 +65,7 @@ def lay_in_lanes(kkt: KktMatrix, blocking: Blocking, weak: Mask) -> LaneBlocks |
     distinct = found.attachment == everything(found.template.size)
     pairs = (taken * width**2)[found.template[distinct]].sum() / 2
     if (
-        pairs > 3 * kkt.rows.data.size + _LITTLE / 10
+        pairs > 3 * kkt.rows.data.size + _LITTLE / 100
         or 4 * (taken * blocks) @ found.size < block.size
     ):
         return None

@@ -7,6 +7,7 @@ import numpy as np
 from dualdecomp.form import Form
 from dualdecomp.kkt.arrangement import LaneBlocks
 from dualdecomp.kkt.matrix import KktMatrix
+from dualdecomp.linalg.ldl.dense import MOST_NODES, DenseLdl
 from dualdecomp.linalg.ldl.factor import Ldl
 from dualdecomp.linalg.ldl.graph import Graph
 from dualdecomp.linalg.ldl.low_degree import MOST_NEIGHBOURS
@@ -57,6 +58,9 @@ class Rest:
         graph = (
             self._with_cliques(place, lanes) if lanes and lanes.linking.size else Graph(*matrix[:2])
         )
+        if lanes and graph.nodes <= MOST_NODES and not self.shared.size:
+            self._factor, self.work = DenseLdl(graph, self._sign), graph.nodes**3 / 20
+            return
         late = partial(_find_separator, form, self.node, linking_rows)
         found = analyse_quasidefinite(
             graph, self._sign, weak[self.node], self.shared, late, not lanes
@@ -91,7 +95,7 @@ class Rest:
         )
 
     @lazy
-    def _factor(self) -> Ldl:
+    def _factor(self) -> Ldl | DenseLdl:
         storage = lay_out(self._analysis)
         low_degree = list_low_degree(self._analysis, storage)
         return Ldl(self._analysis, storage, self._sign, low_degree, self._ranks)

@@ -38,7 +38,7 @@ class KktSystem:
         self.kkt, self.ranks = kkt, form.ranks
         lanes = lay_in_lanes(kkt, blocks, weak)
         rest = Rest(form, kkt, weak, lanes, blocks.linking_rows[: 0 if lanes else None])
-        if lanes and lanes.work + rest.work > _CLEAR_CASE * kkt.rows.data.size + 1e6:
+        if lanes and lanes.work + rest.work > _CLEAR_CASE * kkt.rows.data.size + 2e5:
             whole = Rest(form, kkt, weak, None, blocks.linking_rows)
             lanes, rest = (None, whole) if whole.work < lanes.work + rest.work else (lanes, rest)
         self._lanes, self._rest = lanes, rest

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numba import njit
+from numba import njit, typeof
 from numba.extending import register_jitable
 
 from dualdecomp.runtime.clock import COMPILING
@@ -44,6 +44,23 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """Like `kernel`, but sums may be reordered and fused. Infinities and NaN keep their meaning."""
     return _compile(function, **_VECTOR)
+
+
+def steady_kernel(function: Function) -> Function:
+    """Like `kernel`, where every call has the argument types of the first, down to each number.
+
+    Later calls then skip Numba's look at the types, which for tuples of arrays takes microseconds.
+    """
+    dispatcher: Any = kernel(function)
+    entry = None
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or dispatcher.compile(tuple(map(typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call)
 
 
 def vector_helper(function: Function) -> Function:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dualdecomp.form import Cone, Form
 from dualdecomp.presolve.pipeline import Presolved
 from dualdecomp.runtime.arrays import Csr, Index, unsigned, where
 from dualdecomp.runtime.compiled import kernel
@@ -14,8 +15,20 @@ _UNKNOWN = -2
 
 def blocking(presolved: Presolved, split: Decomposition) -> Blocking:
     block = np.concatenate([split.column_block, split.row_block])
-    linking_rows = where((split.row_block == LINKING) & (split.blocks > 1))
+    _place_cone_rows(presolved.form, split, block[split.column_block.size :])
+    linking_rows = where((block[split.column_block.size :] == LINKING) & (split.blocks > 1))
     return Blocking(block, lambda: _roster(presolved, block), linking_rows)
+
+
+def _place_cone_rows(form: Form, split: Decomposition, row_block: Index) -> None:
+    """A second-order cone links its rows only through two extra nodes, which go with its head."""
+    start = form.linear_rows + form.cones.start
+    is_linking = (form.cones.kind == Cone.SECOND_ORDER) & (row_block[start[:-1]] == LINKING)
+    if is_linking.any():
+        is_body = is_linking.repeat(np.diff(start))
+        is_body[form.cones.start[:-1]] = False
+        rows = form.linear_rows + where(is_body)
+        _place(unsigned(form.G), split.column_block, rows, row_block)
 
 
 def _roster(presolved: Presolved, block: Index) -> Roster | None:
@@ -48,3 +61,15 @@ def _spread(G: Csr, columns: Index, rows: Index) -> None:
         for p in range(G.indptr[i], G.indptr[i + 1] if rows[i] >= 0 else G.indptr[i]):
             if columns[G.indices[p]] == _UNKNOWN:
                 columns[G.indices[p]] = rows[i]
+
+
+@kernel
+def _place(G: Csr, columns: Index, chosen: Index, rows: Index) -> None:
+    """Give each chosen row the block that it stays inside, if there is one."""
+    for i in chosen:
+        for p in range(G.indptr[i], G.indptr[i + 1]):
+            block = columns[G.indices[p]]
+            if block >= 0 and rows[i] >= 0 and block != rows[i]:
+                rows[i] = LINKING
+                break
+            rows[i] = max(rows[i], block)

@@ -132,7 +132,8 @@ class Driver:
         """Return how the solve ends, or None if the method has done what it can."""
         method, tol, spent = stage.method, self._options.tol, self._budget.spent
         target, last_error = max(stage.depth * tol, stage.hand_over_at), math.inf
-        due = 1.0 if stage.pace < math.inf else math.inf
+        due = 1.0 if self._options.verbose or stage.is_watched else _LONG_SOLVE
+        due = due if stage.pace < math.inf else math.inf
         while True:
             if not (limit := self._limit(stage.seconds_needed)):
                 self._advance(stage, target, due)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from dualdecomp.linalg.ldl.graph import Graph
-from dualdecomp.linalg.ldl.side_by_side import NOISE, REPAIR
 from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.compiled import vector_kernel
 
 MOST_NODES = 128
+NOISE = 4e-16  #: a pivot this far below the terms that made it has no correct digit
+REPAIR = 2e-15
 
 
 class DenseLdl:

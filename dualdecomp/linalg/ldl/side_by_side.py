@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dualdecomp.linalg.ldl.dense import NOISE, REPAIR
 from dualdecomp.linalg.ldl.templates import Templates
 from dualdecomp.runtime.arrays import Index, Vector
-from dualdecomp.runtime.compiled import helper, kernel
+from dualdecomp.runtime.compiled import helper, steady_kernel
 from dualdecomp.runtime.lanes import WIDTH, Lanes, item, larger, load, select, splat, store
 
-_NOISE = 4e-16  # a pivot this far below the terms that made it has no correct digit
-_REPAIR = 2e-15
 
 
 class BlockRuns(NamedTuple):
@@ -80,7 +79,7 @@ def _update(
     return change, mass
 
 
-@kernel
+@steady_kernel
 def factorise(
     begin: int,
     end: int,
@@ -114,8 +113,8 @@ def factorise(
                     load(diagonal, slot + j) - change,
                     mass + abs(load(diagonal, slot + j)),
                 )
-                repaired = sign * larger(larger(_REPAIR * mass, 1e-100), abs(pivot))
-                pivot = select(sign * pivot > _NOISE * mass, pivot, repaired)
+                repaired = sign * larger(larger(REPAIR * mass, 1e-100), abs(pivot))
+                pivot = select(sign * pivot > NOISE * mass, pivot, repaired)
                 store(D, j, pivot)
                 store(L, l_at + item(t.l_start, node), 1 / pivot)
                 for p in range(item(t.l_start, node) + 1, item(t.l_start, node + 1)):
@@ -138,7 +137,7 @@ def factorise(
                 schur[runs.clique[runs.clique_at[run, lane] + k]] += clique[WIDTH * k + lane]
 
 
-@kernel
+@steady_kernel
 def forward(
     begin: int,
     end: int,
@@ -172,7 +171,7 @@ def forward(
         _scatter(runs, run, size, nodes, work, linking)
 
 
-@kernel
+@steady_kernel
 def backward(
     begin: int,
     end: int,
@@ -199,7 +198,7 @@ def backward(
                 store(x, slot + j, value)
 
 
-@kernel
+@steady_kernel
 def multiply(
     begin: int,
     end: int,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.linalg.ldl.blas import gemm
+from dualdecomp.linalg.ldl.dense import NOISE, REPAIR
 from dualdecomp.linalg.ldl.storage import Storage
 from dualdecomp.runtime.arrays import Mask, Unsigned, Vector
 from dualdecomp.runtime.compiled import inlined, vector_helper, vector_kernel
@@ -19,8 +20,6 @@ signed: Callable[[Any], Any] = np.int64
 
 STRIP = 64  # columns in one matrix product
 _BLOCK = 8  # columns that are eliminated without one
-_NOISE = 4e-16  # a pivot this far below the terms that made it has no correct digit
-_REPAIR = 2e-15
 
 
 class Numbers(NamedTuple):
@@ -61,10 +60,10 @@ def assemble(
 
 @inlined
 def _pivot(value: float, sign: Vector, mass: Vector, repaired: Mask, j: int) -> float:
-    if value * sign[u(j)] > _NOISE * mass[u(j)]:
+    if value * sign[u(j)] > NOISE * mass[u(j)]:
         return value
     repaired[j] = True
-    return float(sign[j] * max(abs(value), _REPAIR * mass[j], 1e-100))
+    return float(sign[j] * max(abs(value), REPAIR * mass[j], 1e-100))
 
 
 @vector_kernel

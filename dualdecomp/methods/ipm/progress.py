@@ -34,7 +34,9 @@ class Records:
         lost = there.error == math.inf or there.units.primal > _RUNAWAY * self._units.primal
         lost |= there.units.dual > _RUNAWAY * max(self._units.dual, there.slope) or not primal
         self.here, self.kept = there, None
-        if there.error < self._best.error:
+        if _refutes(there, self._best):
+            self._records = [math.inf] * 4
+        if there.error < self._best.error or _refutes(there, self._best):
             self._best, self._best_point = there, self._at.snapshot(copy=there.error < _USABLE)
         self._primal_left = max(self._primal_left * (1 - primal), _ROUNDING)
         self._dual_left = max(self._dual_left * (1 - dual), _ROUNDING)
@@ -54,3 +56,10 @@ class Records:
         )
         if self.stalled and self._best.error < _USABLE:
             self.kept = self._best, self._best_point
+
+
+def _refutes(there: Residuals, best: Residuals) -> bool:
+    """A slope that is lost in the dual residual may still lead to a far better point, far away."""
+    gain = (best.objective - there.objective) / best.objective_size
+    is_far = there.units.primal > 5 * best.units.primal
+    return is_far and best.error < _USABLE and gain > 10 * best.error and there.error < math.inf

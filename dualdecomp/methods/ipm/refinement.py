@@ -9,7 +9,7 @@ import numpy as np
 from dualdecomp.methods.ipm.iterate import Iterate
 from dualdecomp.methods.ipm.sides import Nodes, Sides, Step, optional, pull_of, right_side
 from dualdecomp.runtime.arrays import EPSILON, Vector
-from dualdecomp.runtime.compiled import helper, kernel
+from dualdecomp.runtime.compiled import helper, steady_kernel
 from dualdecomp.runtime.lanes import (
     Lanes,
     aligned,
@@ -114,7 +114,7 @@ def _diagonal(nodes: Nodes, proximal: tuple[float, float], slot: int) -> Lanes:
     return -load(nodes.stiffness, slot) - proximal[1]
 
 
-@kernel
+@steady_kernel
 def _judge(
     nodes: Nodes,
     sides: Sides,
@@ -148,7 +148,7 @@ def _judge(
     return largest(worst), largest(bias), total(check)
 
 
-@kernel
+@steady_kernel
 def _apply(
     nodes: Nodes, proximal: tuple[float, float], w: Vector, product: Vector, first: int, stop: int
 ) -> None:
@@ -158,7 +158,7 @@ def _apply(
         store(product, slot, abs(nodes.kind[slot]) * (load(product, slot) + own))
 
 
-@kernel
+@steady_kernel
 def _dots(a: Vector, b: Vector, weight: Vector, first: int, stop: int) -> tuple[float, float]:
     along = square = splat(0.0)
     for slot in range(first, stop):
@@ -168,7 +168,7 @@ def _dots(a: Vector, b: Vector, weight: Vector, first: int, stop: int) -> tuple[
     return total(along), total(square)
 
 
-@kernel
+@steady_kernel
 def _advance(
     length: float,
     change: Vector,

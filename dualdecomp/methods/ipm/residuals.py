@@ -10,7 +10,7 @@ from dualdecomp.kkt.system import Pass, nothing
 from dualdecomp.methods.ipm.iterate import Iterate, Units
 from dualdecomp.methods.ipm.sides import PINNED, Nodes, Sides, of_slot, optional
 from dualdecomp.runtime.arrays import EPSILON, Vector, dot
-from dualdecomp.runtime.compiled import kernel
+from dualdecomp.runtime.compiled import steady_kernel
 from dualdecomp.runtime.lanes import larger, largest, load, select, smaller, splat, store, total
 
 # Terms that all vanish at the optimum are measured against a share of something else.
@@ -66,7 +66,7 @@ class Residuals:
         self.error = max(self.errors)
 
 
-@kernel
+@steady_kernel
 def _measure(
     nodes: Nodes,
     sides: Sides,

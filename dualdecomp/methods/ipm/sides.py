@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dualdecomp.runtime.arrays import Index, Vector
-from dualdecomp.runtime.compiled import helper, kernel
+from dualdecomp.runtime.compiled import helper, steady_kernel
 from dualdecomp.runtime.lanes import (
     Lanes,
     item,
@@ -104,7 +104,7 @@ def pull_of(sides: Sides, step: Step, slot: int) -> Lanes:
     return pull
 
 
-@kernel
+@steady_kernel
 def stiffen(
     nodes: Nodes, sides: Sides, shift: tuple[float, float], diagonal: Vector, first: int, stop: int
 ) -> None:
@@ -122,7 +122,7 @@ def stiffen(
         store(nodes.stiffness, slot, stiffness)
 
 
-@kernel
+@steady_kernel
 def take_aim(
     nodes: Nodes, sides: Sides, aim: Aim, old: Step, new: Step, right: Vector, first: int, stop: int
 ) -> None:
@@ -149,7 +149,7 @@ def take_aim(
             store(right, slot, value)
 
 
-@kernel
+@steady_kernel
 def follow(nodes: Nodes, sides: Sides, step: Step, first: int, stop: int) -> tuple[float, ...]:
     """Find the sides' steps that go with that of the nodes.
 
@@ -178,7 +178,7 @@ def follow(nodes: Nodes, sides: Sides, step: Step, first: int, stop: int) -> tup
     return (*maxima, total(z_ds), total(s_dz), total(ds_dz), total(worth))
 
 
-@kernel
+@steady_kernel
 def move(nodes: Nodes, sides: Sides, step: Step, lengths: Lengths, first: int, stop: int) -> None:
     """Take a step. Of a value and its slack, the smaller has more digits, and sets the other."""
     primal, dual, least_s, least_z = lengths
