@@ -114,3 +114,57 @@ def test_a_time_limit_ends_the_ordering(monkeypatch):
     problem = dualdecomp.Problem(q=np.ones(120), G=G, lower=0, upper=2, **limits)
     result = dualdecomp.solve(problem, time_limit=100)
     assert (result.status, result.iterations.get("newton", 0)) == ("time_limit", 0)
+
+
+@pytest.mark.parametrize("tie", ["chain", "star", "ring"])
+def test_copies_of_a_decision_become_one_and_keep_their_multipliers(tie):
+    rng, count = np.random.default_rng(0), 40
+    top = rng.uniform(2, 9, (count, 3)) * [1, 0.3, 1]
+    order, sold = cp.Variable((count, 3), bounds=[0, top]), cp.Variable((count, 3), nonneg=True)
+    other = {"chain": order[:-1], "star": order[[0] * (count - 1)], "ring": order[:-1]}[tie]
+    rules = [2 * order[1:] == 2 * other, sold <= order, sold <= rng.uniform(1, 2, top.shape)]
+    rules += [order[0] == order[-1]] * (tie == "ring")
+    problem = cp.Problem(cp.Minimize(cp.sum(order - 3 * sold) + cp.sum_squares(order) / 50), rules)
+    optimum = problem.solve(solver="CLARABEL")
+    result = solve(problem)
+    assert result.structure.presolve["copies merged"] == 3 * (count - 1)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    assert result.certificate.gap < 1e-6 * abs(optimum)  # it rests on the ties' multipliers
+    assert result.given_up == ()
+
+
+def test_a_norm_over_all_blocks_leaves_them_in_lanes():
+    rng, power = np.random.default_rng(0), cp.Variable((100, 12), bounds=[0, 3])
+    cost = cp.sum(cp.multiply(rng.random(power.shape), power)) + 5 * cp.norm(power - 1, "fro")
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(power, axis=1) == rng.uniform(5, 20, 100)])
+    optimum = problem.solve(solver="CLARABEL")
+    assert solve(problem).objective == pytest.approx(optimum, rel=1e-6)
+    assert system_of(problem).blocks_in_lanes
+
+
+def test_nested_dissection_is_taken_where_it_fills_in_less(monkeypatch):
+    pytest.importorskip("pymetis")
+    from dualdecomp.linalg.ldl import quasidefinite
+
+    side, rng = 22, np.random.default_rng(0)
+    step, same = (
+        sp.eye_array(side - 1, side) - sp.eye_array(side - 1, side, k=1),
+        sp.eye_array(side),
+    )
+    axes = [[step if k == axis else same for k in range(3)] for axis in range(3)]
+    G = sp.vstack([sp.kron(sp.kron(a, b), c) for a, b, c in axes])
+    seen = rng.normal(size=side**3)
+    form = dualdecomp.Problem(q=seen, G=G, row_lower=-1, row_upper=1, lower=-2, upper=2)._form
+    dissected = Plan(form, ListedLabels(), None).ipm.work_per_step
+    assert solve_form(form, Options()).certificate.gap < 1e-6 * side**3
+    monkeypatch.setattr(quasidefinite, "dissect", lambda *given: None)
+    assert dissected < 0.8 * Plan(form, ListedLabels(), None).ipm.work_per_step
+
+
+def test_a_far_optimum_behind_a_slight_slope_is_not_missed():
+    """Each link of the chain multiplies by 30, so the last column gains 1 only at 30⁶."""
+    G = 30 * sp.eye_array(6, 7) - sp.eye_array(6, 7, k=1)
+    problem = dualdecomp.Problem(
+        q=[0] * 6 + [-(30.0**-6)], G=G, row_lower=0, lower=0, upper=[1] + [np.inf] * 6
+    )
+    assert dualdecomp.solve(problem).objective == pytest.approx(-1)

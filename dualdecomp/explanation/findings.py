@@ -144,7 +144,8 @@ def _method(plan: Plan) -> str:
     if plan.opening is Opening.ROUGH_MULTIPLIERS:
         return "L-BFGS steps for rough prices, then Newton steps on the blocks left in doubt."
     if plan.opening is Opening.INTERIOR_POINT:
-        reason = "it is not strongly convex" if is_linear else "it is one block"
+        reason = "it is one block" if plan.used.split.blocks <= 3 else "its blocks have many rows"
+        reason = "it is not strongly convex" if is_linear else reason
         reason = "it has cones" if form.cones.rows else reason
         return f"Newton steps (interior point), since {reason}."
     method = "L-BFGS steps" if plan.policy.suits_lbfgs(form, plan.decomposition) else "IDFG"

@@ -11,6 +11,7 @@ from dualdecomp.form import Form, Point
 from dualdecomp.linalg.sparse import pick
 from dualdecomp.presolve import (
     balls,
+    copies,
     empty_shared_rows,
     fixed_columns,
     free_columns,
@@ -32,6 +33,7 @@ TIDY: tuple[Finder, ...] = (short_rows.find, fixed_columns.find)
 SMOOTH: tuple[Finder, ...] = (
     *TIDY,
     *TIDY,
+    copies.find,
     smooth_terms.find,
     balls.find,
     substitution.find,

@@ -52,7 +52,7 @@ class Policy:
     ipm_entry_work: float = 30.0  #: the least that one of them costs for each entry
     ipm_least_work: float = 3e5
     dual_steps: int = 300  #: in a usual solve of one large block (dense QP, ring road)
-    dual_passes: int = 80  #: what a solve over many blocks costs, in sweeps (buildings, dispatch)
+    dual_passes: int = 110  #: what a solve over many blocks costs, in sweeps (buildings, dispatch)
     small: int = 20_000  #: entries; up to here the interior-point method takes milliseconds
     min_split_size: int = 2000  #: a smaller form is factorised as one block
     long_step: float = 1e8  #: a factorisation that a time limit has to reckon with
@@ -173,6 +173,10 @@ class Policy:
             form.ranks.sum(float(decomposition.blocks))
             > (ratio or self.blocks_per_multiplier) * multipliers
         )
+
+    def ipm_depth(self, tol: float) -> float:
+        """Two more digits cost a step or two, which only a user in a hurry would mind."""
+        return min(max(500 * tol, 0.01), 0.5)
 
     def depth(self, entries: float, is_warm: bool) -> float:
         """Return the share of `tol` that a dual method aims at: less where that is nearly free."""

@@ -69,7 +69,7 @@ def stages(
         yield _without_factorising(plan, dual, start)
     if opening is Opening.DUAL and dual and dual.extend(policy.ipm_steps * ipm.work_per_step):
         yield stage
-    attempt = Stage(ipm, plan.smooth.postsolve, 0.01, seconds)
+    attempt = Stage(ipm, plan.smooth.postsolve, policy.ipm_depth(budget.options.tol), seconds)
     if dual and dual.error < policy.rough:
         start = plan.presolved.tail(len(plan.smooth.reductions)).postsolve(dual.point())
     elif known and finished and finished[0] is known:

@@ -20,6 +20,7 @@ from dualdecomp.runtime.threads import run_ranges
 Keys = NDArray[np.int64]
 
 _MOST_PADDING = 2.0  # a common template may have so many times the entries of its blocks
+_LITTLE_WASTE = 1.25
 _MIXER = 0x2545F4914F6CDD1D
 
 
@@ -62,8 +63,14 @@ def find_patterns(
 ) -> Patterns:
     """`block` is -1 for a node outside the blocks. The first `columns` nodes are of one kind."""
     found = _find(graph, block, Roster(block, everything(block.size), columns), flags)
-    if found.size.size > 1 and _waste(found) > 1.25 and (before := roster()):
-        return min(found, _find(graph, block, _trimmed(before), flags), key=_waste)
+    if found.size.size == 1 or _waste(found) <= _LITTLE_WASTE or not (before := roster()):
+        return found
+    before = _trimmed(before)
+    found = min(found, _find(graph, block, before, flags), key=_waste)
+    # Blocks that each touch most of the linking nodes agree once they are taken to touch all.
+    is_broad = 2 * found.border.size >= found.template.size * np.count_nonzero(block < 0) > 0
+    if is_broad and _waste(found) > _LITTLE_WASTE:
+        return min(found, _find(graph, block, before, flags, has_one_border=True), key=_waste)
     return found
 
 
@@ -90,7 +97,9 @@ def _waste(found: Patterns) -> float:
     return float(WIDTH * groups @ found.size) / max(int((found.members.node >= 0).sum()), 1)
 
 
-def _find(graph: Graph, block: Index, roster: Roster, flags: Index) -> Patterns:
+def _find(
+    graph: Graph, block: Index, roster: Roster, flags: Index, has_one_border: bool = False
+) -> Patterns:
     count, outside = int(block.max()) + 1, where(block < 0)
     order, start = grouped(roster.block + np.int32(1), count + 1)
     members = Members(start[1:], pick(roster.node, order), np.empty(graph.indices.size, np.int32))
@@ -99,9 +108,14 @@ def _find(graph: Graph, block: Index, roster: Roster, flags: Index) -> Patterns:
     run_ranges(_rank, count, members, code, size=block.size)
     keys, most = np.empty((5, count), np.int64), int(graph.degrees()[outside].sum()) + 1
 
+    common = outside.size * has_one_border
+    most += common * count
+
     def describe(first: int, stop: int) -> Index:
         seen, touched = np.full((outside.size, 2), -1, np.int32), np.empty(most, np.int32)
-        return touched[: _describe(first, stop, graph, members, code, flags, seen, touched, keys)]
+        return touched[
+            : _describe(first, stop, graph, members, code, flags, common, seen, touched, keys)
+        ]
 
     border = outside[np.concatenate(run_ranges(describe, count, size=graph.indices.size))]
     exact, attached, width, entries, shape = keys
@@ -163,6 +177,7 @@ def _describe(
     members: Members,
     code: Index,
     flags: Index,
+    common: int,
     seen: Index,
     touched: Index,
     keys: Keys,
@@ -171,7 +186,10 @@ def _describe(
     listed = 0
     for block in range(first, stop):
         begin, size = members.start[block], members.start[block + 1] - members.start[block]
-        exact = attached = width = entries = extras = 0
+        exact = attached = entries = extras = 0
+        width = common  # so many nodes begin every border
+        for outer in range(common):
+            seen[outer, 0], seen[outer, 1], touched[listed + outer] = block, outer, outer
         for k in range(size):
             node = members.node[begin + k]
             if node < 0:

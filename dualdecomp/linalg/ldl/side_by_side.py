@@ -16,7 +16,6 @@ from dualdecomp.runtime.compiled import helper, steady_kernel
 from dualdecomp.runtime.lanes import WIDTH, Lanes, item, larger, load, select, splat, store
 
 
-
 class BlockRuns(NamedTuple):
     #: A row for each run: its template, its groups, and its first slot among the nodes, the
     #: matrix's entries and the factor's.
@@ -63,19 +62,40 @@ def _clear(vector: Vector, first: int, stop: int) -> None:
 
 
 @helper
+def _multiplier(
+    t: Templates, k: int, first: int, L: Vector, at: int, D: Vector, change: Lanes, mass: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
+    entry = load(L, at + item(t.update_entry, k))
+    factor = entry * load(D, item(t.update_column, k) - first)
+    return factor, change + factor * entry, mass + abs(factor * entry)
+
+
+@helper
 def _update(
     t: Templates, node: int, first: int, L: Vector, at: int, D: Vector, work: Vector, to: int
 ) -> tuple[Lanes, Lanes]:
     """Subtract earlier columns from a node's. Return what they take off its pivot, and its size."""
     change = mass = splat(0.0)
-    for k in range(item(t.update_start, node), item(t.update_start, node + 1)):
-        entry, column = item(t.update_entry, k), item(t.update_column, k)
-        own = load(L, at + entry)
-        factor = own * load(D, column - first)
-        change, mass = change + factor * own, mass + abs(factor * own)
-        for p in range(entry + 1, item(t.l_start, column + 1)):
-            i = to + item(t.l_row, p)
-            store(work, i, load(work, i) - factor * load(L, at + p))
+    k, stop = item(t.update_start, node), item(t.update_start, node + 1)
+    while k < stop:
+        entry, end = item(t.update_entry, k), item(t.l_start, item(t.update_column, k) + 1)
+        own, change, mass = _multiplier(t, k, first, L, at, D, change, mass)
+        if not item(t.leads_four, k):
+            for p in range(entry + 1, end):
+                i = to + item(t.l_row, p)
+                store(work, i, load(work, i) - own * load(L, at + p))
+            k += 1
+            continue
+        second, change, mass = _multiplier(t, k + 1, first, L, at, D, change, mass)
+        third, change, mass = _multiplier(t, k + 2, first, L, at, D, change, mass)
+        fourth, change, mass = _multiplier(t, k + 3, first, L, at, D, change, mass)
+        b, c = item(t.update_entry, k + 1) - entry, item(t.update_entry, k + 2) - entry
+        d = item(t.update_entry, k + 3) - entry
+        for p in range(at + entry + 1, at + end):
+            i = to + item(t.l_row, p - at)
+            value = load(work, i) - own * load(L, p) - second * load(L, p + b)
+            store(work, i, value - third * load(L, p + c) - fourth * load(L, p + d))
+        k += 4
     return change, mass
 
 

@@ -27,6 +27,8 @@ class Templates(NamedTuple):
     update_start: Unsigned  #: for each node, the entries of L in its row
     update_entry: Unsigned
     update_column: Unsigned
+    #: Whether this update and the next three go on in the same rows, and so can share one pass.
+    leads_four: Mask
 
 
 class Ordered(NamedTuple):
@@ -60,9 +62,12 @@ def list_factors(
     found.height.cumsum(out=l_start[1:], dtype=np.uint32)
     l_row, entry, column = np.zeros((3, entries), np.uint32)
     lists = a_start, np.empty(graph.indices.size // 2, np.uint32), l_start, l_row, update_start
-    templates = Templates(start, size, sign[found.order], *lists, entry, column)
+    templates = Templates(
+        start, size, sign[found.order], *lists, entry, column, np.zeros(entries, np.bool_)
+    )
     found = found._replace(height=np.minimum(found.height, 1))
     _walk(graph, found, positions(found.order, n), np.full((2, n), -1, np.int32), templates)
+    _find_fours(templates)
     return templates
 
 
@@ -90,3 +95,18 @@ def _walk(
                 j = parent[j]
         if out is not None:
             out.a_start[i + 1], out.update_start[i + 1] = below, listed
+
+
+@kernel
+def _find_fours(t: Templates) -> None:
+    for node in range(t.update_start.size - 1):
+        alike = 0
+        for k in range(np.int64(t.update_start[node]) + 1, np.int64(t.update_start[node + 1])):
+            a, b = np.int64(t.update_entry[k - 1]), np.int64(t.update_entry[k])
+            length = t.l_start[t.update_column[k] + 1] - b
+            is_same = length == t.l_start[t.update_column[k - 1] + 1] - a
+            for p in range(1, length if is_same else 0):
+                is_same &= t.l_row[a + p] == t.l_row[b + p]
+            alike = alike + 1 if is_same else 0
+            if alike == 3:
+                t.leads_four[k - 3], alike = True, -1

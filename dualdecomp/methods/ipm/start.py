@@ -18,8 +18,7 @@ from dualdecomp.runtime.arrays import Vector
 from dualdecomp.runtime.compiled import helper, kernel
 from dualdecomp.runtime.lanes import Lanes, larger, load, select, smaller, splat, store, total
 
-_WARM = 1e-2
-_LO = _HI = 1.0
+_WARM = 1e-3  # of the usual sizes, as the least slack and multiplier of a warm start
 
 
 def start_cold(at: Iterate) -> Units:
@@ -35,8 +34,7 @@ def start_warm(at: Iterate, point: Point) -> Units:
     at.set_point(point.x.clip(at.form.lower, at.form.upper), point.y)
     if at.has_terms:
         _place_terms(at, 1e-9 * units.primal, True)
-    share = _WARM
-    _push(at, Units(share * units.primal, share * units.dual), (_LO, _HI / share), True)
+    _push(at, Units(_WARM * units.primal, _WARM * units.dual), (3.0, 1 / _WARM), True)
     return units
 
 
