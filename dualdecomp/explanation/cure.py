@@ -32,7 +32,7 @@ def cures(reading: Reading, conflict: Sequence[int]) -> Iterator[str]:
     """
     form, written = reading.form, reading.written_limits()
     family, found = np.array(reading.constraints, dtype=object), 0
-    for name in _suspects(reading, [row for row in conflict if written[row]])[:_ALTERNATIVES]:
+    for name in _suspects(reading, [row for row in conflict if written[row]]):
         change = least_change(form, written & (family == name), np.ones(form.rows))
         if change is not None:
             yield f"{'Or else' if found else 'The least change that cures it'}: " + _in_words(
@@ -51,7 +51,9 @@ def _suspects(reading: Reading, rows: list[int]) -> list[str]:
     """Limits come before equations, which are often laws, and few rows before many."""
     form, count = reading.form, Counter(reading.constraints[i] for i in rows)
     equations = {reading.constraints[i] for i in rows if form.row_lower[i] == form.row_upper[i]}
-    return sorted(count, key=lambda name: (name in equations, count[name]))
+    names = sorted(count, key=lambda name: (name in equations, count[name]))
+    limits = [name for name in names if name not in equations][: _ALTERNATIVES - bool(equations)]
+    return [*limits, *(name for name in names if name in equations)][:_ALTERNATIVES]
 
 
 def least_change(form: Form, soft: Mask, unit: Vector) -> Vector | None:

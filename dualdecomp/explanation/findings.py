@@ -145,6 +145,7 @@ def _method(plan: Plan) -> str:
         return "L-BFGS steps for rough prices, then Newton steps on the blocks left in doubt."
     if plan.opening is Opening.INTERIOR_POINT:
         reason = "it is one block" if plan.used.split.blocks <= 3 else "its blocks have many rows"
+        reason = "its blocks share variables" if plan.structure.linking_variables.size else reason
         reason = "it is not strongly convex" if is_linear else reason
         reason = "it has cones" if form.cones.rows else reason
         return f"Newton steps (interior point), since {reason}."

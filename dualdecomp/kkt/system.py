@@ -1,4 +1,4 @@
-"""The KKT matrix as a `KktSolver`: like blocks in lanes, then a sparse LDLᵀ of the rest.
+"""Solve with the KKT matrix: like blocks in lanes, then an LDLᵀ of the rest.
 
 The blocks' Schur complement is added to the rest, whose shared nodes are summed over the ranks.
 Each operation takes the caller's passes over the same nodes along, to run while they are in cache.

@@ -5,6 +5,7 @@ As one column it is a linking variable, and the rows that chained the scenarios 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -80,7 +81,7 @@ class Copies(Selection):
 
 
 @kernel
-def _route(ends: Index, residual: Vector, scratch: Index, flow: Vector) -> None:
+def _route(ends: Index, residual: Vector, scratch: NDArray[np.int64], flow: Vector) -> None:
     """Pass each residual along a spanning forest, leaves first, until it meets the others."""
     root, degree, edges = scratch[0], scratch[1], scratch[2]  # the last is a XOR of edge numbers
     for j in range(root.size):

@@ -25,8 +25,8 @@ from dualdecomp.solver.blocking import blocking
 from dualdecomp.solver.policy import DEFAULT, Opening, Policy, has_solvers
 from dualdecomp.solver.summary import summarise
 from dualdecomp.structure.decomposition import Decomposition
-from dualdecomp.structure.linking_columns import find_bordered
-from dualdecomp.structure.split import find_split
+from dualdecomp.structure.linking_columns import candidates, find_bordered
+from dualdecomp.structure.split import LINKING, find_split
 
 if TYPE_CHECKING:
     from dualdecomp.methods.dual.preconditioned import Preconditioned
@@ -117,13 +117,17 @@ class Plan:
 
     @lazy
     def opening(self) -> Opening:
+        def links_columns() -> bool:
+            may_link = next(candidates(self.smooth.form), None) is not None
+            return may_link and bool((self.bordered.column_block == LINKING).any())
+
         def ipm_work() -> float:
             fits = self.ipm.bytes < self.policy.memory()
             return self.policy.ipm_steps * self.ipm.work_per_step if fits else np.inf
 
         form, has_linear = self.presolved.form, self.form.ranks.any(self.linear.any())
-        given = self.entries, has_linear, lambda: self.split, lambda: self.decomposition, ipm_work
-        return self.policy.opening(form, *given)
+        given = self.entries, has_linear, lambda: self.split, lambda: self.decomposition
+        return self.policy.opening(form, *given, links_columns, ipm_work)
 
     @lazy
     def matrices(self) -> Matrices:

@@ -132,9 +132,10 @@ class Policy:
         has_linear: bool,
         split: Callable[[], Decomposition],
         decompose: Callable[[], Decomposition],
+        links_columns: Callable[[], bool],
         ipm_work: Callable[[], float],
     ) -> Opening:
-        """The last three arguments are called only if they matter, since they are not free."""
+        """The functions are called only if they matter, since they are not free."""
         ranks, is_large = form.ranks, entries > self.small
         if ranks.any(form.cones.rows > 0) or (has_linear and not is_large):
             return Opening.INTERIOR_POINT
@@ -146,6 +147,9 @@ class Policy:
         sweeps = ranks.max(float(sum(batch.cost.sum() for batch in decomposition.batches)))
         is_dear = is_large and self.dual_passes * sweeps > self.least_ipm_work(entries)
         if is_dear and self.has_many_blocks(form, decomposition, 1):
+            return Opening.INTERIOR_POINT
+        # A dual method would put a price on each use of a linking column.
+        if is_large and not self.suits_lbfgs(form, decomposition) and ranks.any(links_columns()):
             return Opening.INTERIOR_POINT
         if not has_linear:
             is_one_block = (

@@ -16,6 +16,7 @@ from dualdecomp import mpc
 
 #: Sizes at which the ready models take the path that they take at any larger one.
 _READY = {"ev_charging": 1500, "bandwidth": 3000, "dispatch": 150, "buildings": 100}
+_READY |= {"reservoirs": 200, "crop_plan": 800}
 
 
 def warm_up(report: Callable[[str], None]) -> None:
@@ -52,6 +53,8 @@ def _linear(rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     size, (fill, draw, level) = cp.Variable((40, 1)), (_stock(40, 24) for _ in range(3))
     store = [level[:, 1:] == (0.9 * level + fill - draw)[:, :-1], level <= size]
     yield cp.sum(size) + cp.max(cp.sum(fill - draw, axis=0) + rng.random(24)), store
+    order, sold = _stock(200, 4), cp.Variable((200, 4), bounds=[0, rng.random((200, 4)).round(1)])
+    yield cp.sum(order - 2 * sold), [order[1:] == order[:-1], cp.cumsum(order - sold, axis=1) >= 0]
     flow, links = _stock(3000), _sparse(rng, 1000, 3000)
     yield rng.random(3000) @ flow, [links @ flow == links @ rng.random(3000)]
 
@@ -83,6 +86,8 @@ def _conic(rng: np.random.Generator) -> Iterator[tuple[Any, Any]]:
     yield cp.sum(x) + cp.norm(x - 1, 3), balls
     yield cp.log_sum_exp(A @ x) - cp.geo_mean(x), [cp.sum(cp.entr(x)) >= 1, cp.exp(x) <= 3]
     yield cp.sum_squares(x - 1), [cp.PowCone3D(x[0], x[1], x[2] + 1, 0.3)]
+    parts = cp.Variable((200, 6), bounds=[0, 1])
+    yield cp.norm(parts - rng.random(parts.shape), "fro"), [cp.sum(parts, axis=1) == 1]
     for size in 20, 10_000:
         x = cp.Variable(size, bounds=[0.1, 5])
         terms = cp.logistic(x) + cp.inv_pos(x) + cp.power(x, 1.5) - cp.sqrt(x)
