@@ -81,7 +81,7 @@ def test_a_blas_with_a_limit_for_each_thread_is_limited_on_the_helpers(monkeypat
     limited, seen, usual, libraries = [], [], panels.eliminate, (guard._libraries()[0], Mkl([1]))
     monkeypatch.setattr(guard, "_libraries", lambda: libraries)
     monkeypatch.setattr(panels, "eliminate", eliminate)
-    solve(dense_lp(8, 200), threads=2)
+    solve(dense_lp(3, 300), threads=2)
     assert len({thread for thread, _ in seen}) == 2 and all(held for _, held in seen)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from dualdecomp.form import Form
 from dualdecomp.runtime.arrays import HUGE, Csr, Index, Vector, unsigned
 from dualdecomp.runtime.compiled import kernel, vector_kernel
+from dualdecomp.runtime.threads import row_ranges, run_ranges
 
 #: One for each pass, which ignores the entries this many times below the largest of their line.
 _SPREADS = (1e8, 1e4, 1.0)
@@ -53,7 +54,7 @@ def _hold_back(form: Form, weight: Vector, scale: Vector) -> None:
 
 def _balance_rows(form: Form, G: Csr, columns: Vector, spread: float, scale: Vector) -> None:
     largest, smallest = np.empty((2, form.rows))
-    _row_extremes(G, columns, spread, largest, smallest)
+    run_ranges(_row_extremes, row_ranges(G.indptr), G, columns, spread, largest, smallest)
     if form.shared.size:
         largest[form.shared] = form.ranks.max(largest[form.shared])
         smallest[form.shared] = form.ranks.min(smallest[form.shared])
@@ -74,8 +75,10 @@ def _balance(largest: Vector, smallest: Vector, scale: Vector) -> None:
 
 
 @kernel
-def _row_extremes(G: Csr, columns: Vector, spread: float, most: Vector, least: Vector) -> None:
-    for i in range(np.uint64(most.size)):
+def _row_extremes(
+    first: int, stop: int, G: Csr, columns: Vector, spread: float, most: Vector, least: Vector
+) -> None:
+    for i in range(np.uint64(first), np.uint64(stop)):
         high, low = 0.0, np.inf
         for p in range(G.indptr[i], G.indptr[i + np.uint64(1)]):
             size = abs(G.data[p]) * columns[G.indices[p]]

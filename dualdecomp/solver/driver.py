@@ -105,14 +105,16 @@ class Driver:
                 break
             if status:
                 return status
+        if was_coarse := not self._is_settled() and self._passes():
+            self._try_again()  # that is cheaper than the search for a conflict
         if self._is_settled():
             return Status.OPTIMAL
         if status := self._explain(thorough=True):
             return status
-        self._try_again()
+        if not was_coarse:
+            self._try_again()
         best, finisher = self.best, self.finisher
-        passes = best and best.error <= self._options.tol
-        if best and passes and not (finisher and finisher.hides_offset(best)):
+        if best and self._passes() and not (finisher and finisher.hides_offset(best)):
             return Status.OPTIMAL
         return self._limit() or Status.STALLED
 
@@ -132,8 +134,7 @@ class Driver:
         """Return how the solve ends, or None if the method has done what it can."""
         method, tol, spent = stage.method, self._options.tol, self._budget.spent
         target, last_error = max(stage.depth * tol, stage.hand_over_at), math.inf
-        due = 1.0 if self._options.verbose or stage.is_watched else _LONG_SOLVE
-        due = due if stage.pace < math.inf else math.inf
+        due = 1.0 if stage.pace < math.inf else math.inf
         while True:
             if not (limit := self._limit(stage.seconds_needed)):
                 self._advance(stage, target, due)
@@ -181,11 +182,12 @@ class Driver:
         if spent.total() > start:
             self._check(stage)
 
+    def _passes(self) -> bool:
+        return self.best is not None and self.best.error <= self._options.tol
+
     def _is_settled(self) -> bool:
-        best = self.best
-        if best is None or not best.error <= self._options.tol:
-            return False
-        return not (self.finisher and self.finisher.coarseness(best) > 1)
+        best, finisher = self.best, self.finisher
+        return self._passes() and not (best and finisher and finisher.coarseness(best) > 1)
 
     def _try_again(self) -> None:
         def best() -> Assessment:
@@ -219,7 +221,12 @@ class Driver:
     def _check(self, stage: Stage) -> float:
         """Certify the method's point, and keep it if it is the nearest to passing so far."""
         latest, best = self._record(stage), self.best
-        if best is None or latest.error <= best.error:
+        passes, violation = latest.error <= self._options.tol, latest.certificate.violation
+        if (
+            not best
+            or latest.error <= best.error
+            or (passes and violation < best.certificate.violation)
+        ):
             self.best = latest
         elif latest.certificate.lower_bound > best.certificate.lower_bound:
             with self._budget.certifying:  # the assessor remembers the better bound

@@ -137,7 +137,9 @@ class Policy:
     ) -> Opening:
         """The functions are called only if they matter, since they are not free."""
         ranks, is_large = form.ranks, entries > self.small
-        if ranks.any(form.cones.rows > 0) or (has_linear and not is_large):
+        if ranks.any(form.cones.rows > 0) or form.tied or (has_linear and not is_large):
+            return Opening.INTERIOR_POINT
+        if has_linear and ranks.any(links_columns()):
             return Opening.INTERIOR_POINT
         # A series of proximal problems pays only where blocks have a row or two.
         if has_linear and ranks.any(np.count_nonzero(split().row_block >= 0) > 2 * split().blocks):

@@ -70,6 +70,7 @@ def stages(
     if opening is Opening.DUAL and dual and dual.extend(policy.ipm_steps * ipm.work_per_step):
         yield stage
     attempt = Stage(ipm, plan.smooth.postsolve, policy.ipm_depth(budget.options.tol), seconds)
+    attempt = attempt._replace(pace=2.0 if budget.options.verbose else math.inf)
     if dual and dual.error < policy.rough:
         start = plan.presolved.tail(len(plan.smooth.reductions)).postsolve(dual.point())
     elif known and finished and finished[0] is known:

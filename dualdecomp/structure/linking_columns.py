@@ -13,6 +13,7 @@ from dualdecomp.structure.split import LINKING, find_split
 
 _MANY = -2
 _MOST_TRIES = 3
+_MANY_BLOCKS = 8  # for each linking column; no other split is then looked for
 _GAIN = 2.0  # a split with more linking columns must be this much cheaper
 
 
@@ -29,7 +30,7 @@ def without_columns(form: Form, linking: Mask, given: Index | None = None) -> De
 
 
 def candidates(form: Form) -> Iterator[Mask]:
-    """Yield the columns that are at least about twice as long as all others, the fewest first."""
+    """Yield the columns that are at least about twice as long as all others, widest gap first."""
     lengths = column_lengths(form.G) + row_lengths(form.H)
     counts = np.bincount(lengths)
     present = counts.nonzero()[0][::-1]
@@ -39,7 +40,8 @@ def candidates(form: Form) -> Iterator[Mask]:
         & (present[:-1] >= 4)
         & (10 * longer[:-1] < form.columns)
     )
-    for least in present[:-1][is_gap][:_MOST_TRIES]:
+    order = (present[1:] / present[:-1])[is_gap].argsort(kind="stable")
+    for least in present[:-1][is_gap][order[:_MOST_TRIES]]:
         yield lengths >= least
 
 
@@ -59,17 +61,23 @@ def find_bordered(form: Form, known: Decomposition | None, given: Index | None) 
         owner = np.full(form.columns, -1, np.int32)
         _find_owners(unsigned(form.G), given, owner)
         return without_columns(form, owner == _MANY, given)
-    best = known
-    if best is None or best.blocks < 2 or _costs(best)[0] > _costs(best)[1]:
-        best = find_split(form, None, True)
-    least = sum(_costs(best))
+    best, least = None, np.inf
     for linking in candidates(form):
-        if _GAIN * (np.count_nonzero(linking) ** 2 + 2 * form.rows) > least:
-            break
+        if _GAIN * ((count := int(np.count_nonzero(linking))) ** 2 + 2 * form.rows) > least:
+            continue
         split = without_columns(form, linking)
-        if split.blocks > 1 and _GAIN * sum(_costs(split)) < least:
-            best, least = split, sum(_costs(split))
-    return best
+        dense, sparse = _costs(split)
+        if dense < sparse and split.blocks > _MANY_BLOCKS * count and _is_even(split):
+            return split
+        if split.blocks > 1 and _GAIN * (dense + sparse) < least:
+            best, least = split, dense + sparse
+    if known is None or known.blocks < 2 or _costs(known)[0] > _costs(known)[1]:
+        known = find_split(form, None, True)
+    return best if best and _GAIN * least < sum(_costs(known)) else known
+
+
+def _is_even(split: Decomposition) -> bool:
+    return bool(_MANY_BLOCKS * np.bincount(split.row_block + 1).max() < split.row_block.size)
 
 
 @kernel

@@ -100,7 +100,7 @@ def _waste(found: Patterns) -> float:
 def _find(
     graph: Graph, block: Index, roster: Roster, flags: Index, has_one_border: bool = False
 ) -> Patterns:
-    count, outside = int(block.max()) + 1, where(block < 0)
+    count, outside = int(block.max()) + 1, where((block < 0) & (graph.degrees() > 0))
     order, start = grouped(roster.block + np.int32(1), count + 1)
     members = Members(start[1:], pick(roster.node, order), np.empty(graph.indices.size, np.int32))
     members.node[: start[1]] = -1

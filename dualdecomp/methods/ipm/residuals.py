@@ -44,7 +44,7 @@ class Residuals:
         if at.has_cones:
             at.set_conic(at.cone_pairs.s)
             cone_gap = at.ranks.sum(dot(*at.cone_pairs))
-        floors = _OF_MEAN * last.primal, _OF_MEAN * last.dual
+        floors = _floor(first.primal, last.primal), _floor(first.dual, last.dual)
         measure = partial(_measure, nodes, at.sides, at.product, at.terms, floors)
         figures = system.combined(system.multiply(nodes.w, at.product, at.terms, move, measure), 2)
         #: What the residuals are worth in units of the objective, by size and with their signs.
@@ -64,6 +64,11 @@ class Residuals:
         if not math.isfinite(sum(self.errors) + self.signed_worth + terms + sum(self.units)):
             self.errors = Errors(math.inf, math.inf, math.inf)
         self.error = max(self.errors)
+
+
+def _floor(first: float, last: float) -> float:
+    """A mean that has outgrown the start is that of a few huge values, and counts for less."""
+    return _OF_MEAN * max(min(first, last), last / 100)
 
 
 @steady_kernel

@@ -40,7 +40,7 @@ class Stepper:
         if at.has_cones or not is_bold:
             self._far = Units(np.inf, np.inf)
         self._careful = False  # the last step needed refinement
-        self._trusted = False  # it was so accurate that the next need not be checked
+        self._trusted = 0  # it was so accurate that this many more need not be checked
         self._slope: Vector | None = None  # what it expected of the smooth terms
 
     def step(self, here: Residuals, centre: bool = False) -> tuple[Residuals, float, float]:
@@ -94,8 +94,12 @@ class Stepper:
             is_sure = self._trusted and direction.primal > 0
             direction = direction if is_sure else equations.checked(direction)
             self._careful, excess_ratio = equations.refinement.steps > 0, direction.excess_ratio
-            is_accurate = excess_ratio is not None and excess_ratio < 1e-3
-            self._trusted = is_accurate and not (self._careful or self._at.has_cones)
+            if excess_ratio is None:
+                self._trusted -= 1
+            elif self._careful or self._embedding:
+                self._trusted = 0
+            else:  # the ratio seldom grows more than tenfold in a step
+                self._trusted = sum(excess_ratio < 10.0**-digits for digits in (2, 3, 4, 5))
             return direction
 
         level, tried = self._level, dict[int, float]()
