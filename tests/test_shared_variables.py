@@ -270,7 +270,9 @@ def test_a_rank_without_variables_keeps_step_with_anothers_cones(empty):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_gradient_steps_go_on_after_a_stop_and_agree_on_the_variable():
+def test_gradient_steps_go_on_after_a_stop_and_agree_on_the_variable(use_policy):
+    use_policy(memory=lambda: 0.0)
+
     def part(rank, x):
         rng, cars = np.random.default_rng(rank), (60, 20, 1)[rank]
         y = cp.Variable((cars, 4), bounds=[0, 1])
