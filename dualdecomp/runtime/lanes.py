@@ -15,8 +15,10 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from dualdecomp.runtime.arrays import Vector
+from dualdecomp.runtime.compiled import helper
 
 WIDTH = 8
+AHEAD = 16  #: slots by which a pass fetches ahead
 Lanes: TypeAlias = Any
 
 _NUMBERS, _INDEX = ir.VectorType(ir.DoubleType(), WIDTH), ir.IntType(32)
@@ -140,6 +142,33 @@ def store(typing: Any, array: Any, slot: Any, value: Any) -> Any:
         builder.store(lanes, _address(context, builder, signature, values), align=8)
 
     return types.void(array, types.int64, value), lower
+
+
+@_builtin
+def prefetch(typing: Any, array: Any, slot: Any) -> Any:
+    """Start to bring a slot into the cache. One outside the array does no harm."""
+
+    def lower(context: Any, builder: Any, *call: Any) -> None:
+        address = builder.bitcast(_address(context, builder, *call), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.int64), lower
+
+
+@helper
+def read(array: Vector, slot: int) -> Lanes:
+    """Like `load`, in a pass up a long array. Processors lose track of a dozen such at once."""
+    prefetch(array, slot + AHEAD)
+    return load(array, slot)
+
+
+@helper
+def write(array: Vector, slot: int, value: Lanes) -> None:
+    """Like `store`, in such a pass."""
+    prefetch(array, slot + AHEAD)
+    store(array, slot, value)
 
 
 @_builtin

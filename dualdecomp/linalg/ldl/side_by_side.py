@@ -13,7 +13,20 @@ from dualdecomp.linalg.ldl.dense import NOISE, REPAIR
 from dualdecomp.linalg.ldl.templates import Templates
 from dualdecomp.runtime.arrays import Index, Vector
 from dualdecomp.runtime.compiled import helper, steady_kernel
-from dualdecomp.runtime.lanes import WIDTH, Lanes, item, larger, load, select, splat, store
+from dualdecomp.runtime.lanes import (
+    AHEAD,
+    WIDTH,
+    Lanes,
+    item,
+    larger,
+    load,
+    prefetch,
+    read,
+    select,
+    splat,
+    store,
+    write,
+)
 
 
 class BlockRuns(NamedTuple):
@@ -127,7 +140,7 @@ def factorise(
             for j in range(size):
                 node, sign = first + j, t.sign[first + j]
                 for p in range(item(t.a_start, node), item(t.a_start, node + 1)):
-                    store(work, item(t.a_row, p), load(A, a_at + p))
+                    store(work, item(t.a_row, p), read(A, a_at + p))
                 change, mass = _update(t, first + j, first, L, l_at, D, work, 0)
                 pivot, mass = (
                     load(diagonal, slot + j) - change,
@@ -136,9 +149,9 @@ def factorise(
                 repaired = sign * larger(larger(REPAIR * mass, 1e-100), abs(pivot))
                 pivot = select(sign * pivot > NOISE * mass, pivot, repaired)
                 store(D, j, pivot)
-                store(L, l_at + item(t.l_start, node), 1 / pivot)
+                write(L, l_at + item(t.l_start, node), 1 / pivot)
                 for p in range(item(t.l_start, node) + 1, item(t.l_start, node + 1)):
-                    store(L, l_at + p, load(work, item(t.l_row, p)) * (1 / pivot))
+                    write(L, l_at + p, load(work, item(t.l_row, p)) * (1 / pivot))
                     store(work, item(t.l_row, p), 0.0)
             corner = 0
             for j in range(size, nodes):
@@ -180,12 +193,12 @@ def forward(
                 store(work, j, load(right, slot + j))
             for j in range(size):
                 known, head = load(work, j), item(t.l_start, first + j)
-                store(x, slot + j, known * load(L, at + head))
+                write(x, slot + j, known * read(L, at + head))
                 for p in range(head + 1, item(t.l_start, first + j + 1)):
                     store(
                         work,
                         item(t.l_row, p),
-                        load(work, item(t.l_row, p)) - known * load(L, at + p),
+                        load(work, item(t.l_row, p)) - known * read(L, at + p),
                     )
             slot, at = slot + size, at + item(t.l_start, first + size) - item(t.l_start, first)
         _scatter(runs, run, size, nodes, work, linking)
@@ -213,7 +226,10 @@ def backward(
             for j in range(size - 1, -1, -1):
                 value, head = load(x, slot + j), item(t.l_start, first + j)
                 for p in range(item(t.l_start, first + j + 1) - 1, head, -1):
+                    prefetch(L, at + p - 2 * AHEAD)
                     value -= load(L, at + p) * load(work, item(t.l_row, p))
+                prefetch(L, at + head - 2 * AHEAD)
+                prefetch(x, slot + j - AHEAD)
                 store(work, j, value)
                 store(x, slot + j, value)
 
@@ -248,13 +264,13 @@ def multiply(
             for j in range(size):
                 x_j, total, magnitude = load(own, j), load(product, j), load(terms, j)
                 for p in range(item(t.a_start, first + j), item(t.a_start, first + j + 1)):
-                    i, entry = item(t.a_row, p), load(A, at + p)
+                    i, entry = item(t.a_row, p), read(A, at + p)
                     here, there = entry * load(own, i), entry * x_j
                     total, magnitude = total + here, magnitude + abs(here)
                     store(product, i, load(product, i) + there)
                     store(terms, i, load(terms, i) + abs(there))
-                store(out[0], slot + j, total)
-                store(out[1], slot + j, magnitude)
+                write(out[0], slot + j, total)
+                write(out[1], slot + j, magnitude)
                 store(product, j, 0.0)
                 store(terms, j, 0.0)
             slot, at = slot + size, at + item(t.a_start, first + size) - item(t.a_start, first)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dualdecomp.kkt.cones import Pairs
+from dualdecomp.linalg.sparse import pick
 from dualdecomp.methods.ipm import sides
 from dualdecomp.methods.ipm.iterate import Iterate, Units
 from dualdecomp.methods.ipm.refinement import Accuracy, Refinement
@@ -106,7 +107,7 @@ class Equations:
         if not math.isfinite(sum(products) + worth):
             primal = dual = 0.0
         if at.cones:
-            dz = step.w[at.cone_places]
+            dz = pick(step.w, at.cone_places)
             cones = Pairs(-offset - at.cones.times(dz), dz)
         if at.has_cones or at.has_terms:
             primal = dual = min(primal, dual)

@@ -8,6 +8,7 @@ import numpy as np
 from dualdecomp.form import Form, Point
 from dualdecomp.kkt.cones import ConeRows, Pairs
 from dualdecomp.kkt.system import KktSystem
+from dualdecomp.linalg.sparse import put
 from dualdecomp.methods.ipm.sides import PINNED, Nodes, Sides, Step, of_slot
 from dualdecomp.methods.ipm.smooth import SmoothCosts
 from dualdecomp.runtime.arrays import Index, Mask, Unsigned, Vector
@@ -78,7 +79,7 @@ class Iterate:
 
     def set_conic(self, values: Vector) -> None:
         if self.cones:
-            self.nodes.conic[self.cone_places] = values
+            put(values, self.cone_places, self.nodes.conic)
 
     def set_point(self, x: Vector, y: Vector) -> None:
         """Take x and y in the form's units. Its sides still have to be set."""

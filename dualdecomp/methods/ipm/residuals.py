@@ -11,7 +11,7 @@ from dualdecomp.methods.ipm.iterate import Iterate, Units
 from dualdecomp.methods.ipm.sides import PINNED, Nodes, Sides, of_slot, optional
 from dualdecomp.runtime.arrays import EPSILON, Vector, dot
 from dualdecomp.runtime.compiled import steady_kernel
-from dualdecomp.runtime.lanes import larger, largest, load, select, smaller, splat, store, total
+from dualdecomp.runtime.lanes import larger, largest, read, select, smaller, splat, total, write
 
 # Terms that all vanish at the optimum are measured against a share of something else.
 _OF_MEAN = 1e-2  # a node's, against those of the other nodes
@@ -85,19 +85,19 @@ def _measure(
     for slot in range(first, stop):
         if not nodes.kind[slot]:
             continue
-        w, other, base = load(nodes.w, slot), load(nodes.other, slot), load(nodes.base, slot)
-        value, size, multiplier = load(product, slot), load(terms, slot) + abs(other), splat(0.0)
+        w, other, base = read(nodes.w, slot), read(nodes.other, slot), read(nodes.base, slot)
+        value, size, multiplier = read(product, slot), read(terms, slot) + abs(other), splat(0.0)
         slack = splat(np.inf)
         for k in of_slot(sides, slot):
-            slack = smaller(slack, select(load(sides.z, k) > 0, load(sides.s, k), np.inf))
-            multiplier += sides.sign[k] * load(sides.z, k)
-            gap += load(sides.s, k) * load(sides.z, k)
+            slack = smaller(slack, select(read(sides.z, k) > 0, read(sides.s, k), np.inf))
+            multiplier += sides.sign[k] * read(sides.z, k)
+            gap += read(sides.s, k) * read(sides.z, k)
         if nodes.kind[slot] > 0:
             curvature, slope = optional(nodes.hessian, slot), optional(nodes.slope, slot)
             value, is_fixed = value + curvature * w, base > PINNED / 2
             residual = value + other + slope + multiplier
             if largest(base) > PINNED / 2:  # a fixed column's multiplier joins its cost
-                store(nodes.other, slot, select(is_fixed, other - residual, other))
+                write(nodes.other, slot, select(is_fixed, other - residual, other))
                 residual, base = select(is_fixed, 0.0, residual), select(is_fixed, 0.0, base)
             size += (curvature + 1e-4 * base) * abs(w) + abs(slope)
             total_x, total_size, size = total_x + abs(w), total_size + size, size + floors[1]
@@ -113,7 +113,7 @@ def _measure(
         worth += larger(abs(residual) - 2 * EPSILON * size, 0.0) * reach
         signed += nodes.kind[slot] * w * residual
         quadratic += nodes.kind[slot] * w * value
-        store(nodes.residual, slot, residual)
-        store(nodes.size, slot, size)
+        write(nodes.residual, slot, residual)
+        write(nodes.size, slot, size)
     sums = total(gap), total(worth), total(signed), total(total_x), total(total_size)
     return (largest(primal), largest(dual), *sums, total(quadratic) / 2, total(linear))

@@ -16,12 +16,12 @@ from dualdecomp.runtime.lanes import (
     item,
     larger,
     largest,
-    load,
+    read,
     select,
     smaller,
     splat,
-    store,
     total,
+    write,
 )
 
 PINNED = 1e60  # as a stiffness, this keeps a value from moving, and its inverse leaves a row free
@@ -85,22 +85,22 @@ def of_slot(sides: Sides, slot: int) -> range:
 
 @helper
 def optional(vector: Vector, slot: int) -> Lanes:
-    return load(vector, slot) if vector.size else splat(0.0)
+    return read(vector, slot) if vector.size else splat(0.0)
 
 
 @helper
 def right_side(nodes: Nodes, slot: int, share: float, pull: Lanes) -> Lanes:
     """`pull` is minus the change in the multiplier that comes with no change in the value."""
     if nodes.kind[slot] < 0:
-        pull = pull * load(nodes.stiffness, slot)
-    return pull - share * load(nodes.residual, slot)
+        pull = pull * read(nodes.stiffness, slot)
+    return pull - share * read(nodes.residual, slot)
 
 
 @helper
 def pull_of(sides: Sides, step: Step, slot: int) -> Lanes:
     pull = splat(0.0)
     for k in of_slot(sides, slot):
-        pull += sides.sign[k] * load(step.excess, k)
+        pull += sides.sign[k] * read(step.excess, k)
     return pull
 
 
@@ -110,16 +110,16 @@ def stiffen(
 ) -> None:
     """Find the stiffness, and the diagonal with a `shift` for the columns and one for the rows."""
     for slot in range(first, stop):
-        stiffness = load(nodes.base, slot)
+        stiffness = read(nodes.base, slot)
         for k in of_slot(sides, slot):
-            stiffness += load(sides.z, k) / load(sides.s, k)
+            stiffness += read(sides.z, k) / read(sides.s, k)
         if nodes.kind[slot] > 0:
             stiffness += optional(nodes.hessian, slot)
-            store(diagonal, slot, stiffness + shift[0])
+            write(diagonal, slot, stiffness + shift[0])
         elif nodes.kind[slot] < 0:
             stiffness = 1 / stiffness
-            store(diagonal, slot, optional(nodes.conic, slot) - stiffness - shift[1])
-        store(nodes.stiffness, slot, stiffness)
+            write(diagonal, slot, optional(nodes.conic, slot) - stiffness - shift[1])
+        write(nodes.stiffness, slot, stiffness)
 
 
 @steady_kernel
@@ -130,23 +130,23 @@ def take_aim(
     for slot in range(first, stop):
         pull = splat(0.0)
         for k in of_slot(sides, slot):
-            s, z, target = load(sides.s, k), load(sides.z, k), aim.target * load(sides.weight, k)
+            s, z, target = read(sides.s, k), read(sides.z, k), aim.target * read(sides.weight, k)
             if aim.primal:
-                product = (s + aim.primal * load(old.s, k)) * (z + aim.dual * load(old.z, k))
+                product = (s + aim.primal * read(old.s, k)) * (z + aim.dual * read(old.z, k))
                 astray = product - smaller(larger(product, 0.1 * target), 10 * target)
-                excess = load(old.excess, k) + smaller(astray, 10 * target) / s
+                excess = read(old.excess, k) + smaller(astray, 10 * target) / s
             else:
                 excess = aim.products * s * z - target
                 if aim.trust:
-                    ds, dz = load(old.s, k) + aim.tau * s, load(old.z, k) + aim.tau * z
+                    ds, dz = read(old.s, k) + aim.tau * s, read(old.z, k) + aim.tau * z
                     excess += aim.trust * larger(ds, -s) * larger(dz, -z)  # no step takes more
                 excess /= s
             excess = select(z > 0, excess, 0.0)
-            store(new.excess, k, excess)
+            write(new.excess, k, excess)
             pull += sides.sign[k] * excess
         if nodes.kind[slot]:
             value = right_side(nodes, slot, aim.share, pull) + optional(nodes.conic, slot)
-            store(right, slot, value)
+            write(right, slot, value)
 
 
 @steady_kernel
@@ -158,20 +158,20 @@ def follow(nodes: Nodes, sides: Sides, step: Step, first: int, stop: int) -> tup
     """
     fall_s = fall_z = most_x = most_y = z_ds = s_dz = ds_dz = worth = splat(0.0)
     for slot in range(first, stop):
-        change = load(step.w, slot)
-        worth += nodes.kind[slot] * change * load(nodes.residual, slot)
+        change = read(step.w, slot)
+        worth += nodes.kind[slot] * change * read(nodes.residual, slot)
         if nodes.kind[slot] > 0:
             most_x = larger(most_x, abs(change))
         elif nodes.kind[slot] < 0:
             most_y = larger(most_y, abs(change))
-            change = (change + pull_of(sides, step, slot)) * load(nodes.stiffness, slot)
+            change = (change + pull_of(sides, step, slot)) * read(nodes.stiffness, slot)
         for k in of_slot(sides, slot):
-            s, z = load(sides.s, k), load(sides.z, k)
+            s, z = read(sides.s, k), read(sides.z, k)
             ds = select(z > 0, -sides.sign[k] * change, 0.0)
             fall = -ds / s
-            dz = z * fall - load(step.excess, k)
-            store(step.s, k, ds)
-            store(step.z, k, dz)
+            dz = z * fall - read(step.excess, k)
+            write(step.s, k, ds)
+            write(step.z, k, dz)
             fall_s, fall_z = larger(fall_s, fall), larger(fall_z, -dz / z)
             z_ds, s_dz, ds_dz = z_ds + z * ds, s_dz + s * dz, ds_dz + ds * dz
     maxima = largest(fall_s), largest(fall_z), largest(most_x), largest(most_y)
@@ -186,26 +186,26 @@ def move(nodes: Nodes, sides: Sides, step: Step, lengths: Lengths, first: int, s
         if not nodes.kind[slot]:
             continue
         is_column = nodes.kind[slot] > 0
-        w = load(nodes.w, slot) + (primal if is_column else dual) * load(step.w, slot)
-        before = load(nodes.w, slot) if is_column else -load(nodes.other, slot)
+        w = read(nodes.w, slot) + (primal if is_column else dual) * read(step.w, slot)
+        before = read(nodes.w, slot) if is_column else -read(nodes.other, slot)
         value, nearest, multiplier = w if is_column else before, splat(np.inf), splat(0.0)
         length = splat(primal)
         if least_s:
             for k in of_slot(sides, slot):
-                room, fall = (1 - least_s) * load(sides.s, k), -load(step.s, k)
+                room, fall = (1 - least_s) * read(sides.s, k), -read(step.s, k)
                 length = select(primal * fall > room, room / fall, length)
         for k in of_slot(sides, slot):
-            sign, limit, ds = sides.sign[k], load(sides.limit, k), length * load(step.s, k)
-            s, z = load(sides.s, k) + ds, load(sides.z, k)
-            z = larger(z + dual * load(step.z, k), least_z * z)
+            sign, limit, ds = sides.sign[k], read(sides.limit, k), length * read(step.s, k)
+            s, z = read(sides.s, k) + ds, read(sides.z, k)
+            z = larger(z + dual * read(step.z, k), least_z * z)
             moved, distance = before - sign * ds, select(z > 0, s, np.inf)
             is_near = abs(moved) > s
             value = select(nearest > distance, select(is_near, sign * (limit - s), moved), value)
             nearest, multiplier = smaller(nearest, distance), multiplier + sign * z
-            store(sides.s, k, select(z > 0, select(is_near, s, limit - sign * moved), 1.0))
-            store(sides.z, k, z)
+            write(sides.s, k, select(z > 0, select(is_near, s, limit - sign * moved), 1.0))
+            write(sides.z, k, z)
         if is_column:
-            store(nodes.w, slot, value)
+            write(nodes.w, slot, value)
         else:
-            store(nodes.w, slot, select(np.inf > nearest, multiplier, w))
-            store(nodes.other, slot, -value)
+            write(nodes.w, slot, select(np.inf > nearest, multiplier, w))
+            write(nodes.other, slot, -value)
