@@ -24,7 +24,7 @@ from dualdecomp.result import (
 from dualdecomp.solver.budget import Budget
 
 _FINEST_TARGET = 1e-15
-_CHEAP_STEPS = 0.01  # a stage of this depth gains digits in a few steps
+_CHEAP_STEPS = 0.02  # a stage of this depth gains digits in a few steps
 _FEW_STEPS = 5
 _VISIBLE = 10.0  # times `tol`: a violation that shows in the row's own units, however large it is
 _LONG_SOLVE = 2048  # steps; certifying one more point can cost as much as a hundred
@@ -171,7 +171,7 @@ class Driver:
         excess = self.best.certificate.violation / (_VISIBLE * self._options.tol)
         if not self.finisher or excess <= 1:
             return
-        steps = _FEW_STEPS if stage.depth <= _CHEAP_STEPS else 0
+        steps = max(_FEW_STEPS, spent.total() // 10) if stage.depth <= _CHEAP_STEPS else 0
         if (coarseness := self.finisher.coarseness(self.best)) > 1:
             steps, excess = max(_FEW_STEPS, spent.total()), excess if steps else coarseness
         start, target = spent.total(), max(0.1 * method.error / excess, _FINEST_TARGET)
