@@ -133,6 +133,21 @@ def test_copies_of_a_decision_become_one_and_keep_their_multipliers(tie):
     assert result.given_up == ()
 
 
+@pytest.mark.parametrize("tie", ["chain", "common"])
+def test_a_scenario_stays_one_block_when_its_copies_are_merged(tie):
+    rng, count = np.random.default_rng(0), 100
+    sown, sold, bought = (cp.Variable((count, 3), nonneg=True) for _ in range(3))
+    crop = cp.multiply(rng.uniform(2, 3, sown.shape), sown)
+    rules = [cp.sum(sown, axis=1) <= 10, sold <= crop, crop + bought - sold >= 5]
+    rules += [sown[1:] == sown[:-1] if tie == "chain" else sown == cp.Variable((1, 3))]
+    problem = cp.Problem(cp.Minimize(cp.sum(sown + 4 * bought - sold @ np.diag([1, 2, 3]))), rules)
+    optimum = problem.solve(solver="CLARABEL")
+    result = solve(problem)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    assert (result.structure.blocks, result.structure.linking_variables.size) == (count, 3)
+    assert "1 coupling row, over linking variables alone" in str(dualdecomp.explain(problem))
+
+
 def test_a_norm_over_all_blocks_leaves_them_in_lanes():
     rng, power = np.random.default_rng(0), cp.Variable((100, 12), bounds=[0, 3])
     cost = cp.sum(cp.multiply(rng.random(power.shape), power)) + 5 * cp.norm(power - 1, "fro")

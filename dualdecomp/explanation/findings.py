@@ -14,7 +14,7 @@ from dualdecomp.runtime.arrays import Index, where
 from dualdecomp.solver.plan import Plan
 from dualdecomp.solver.policy import Opening
 from dualdecomp.structure.decomposition import Decomposition
-from dualdecomp.structure.split import LINKING, cost_components, find_split
+from dualdecomp.structure.split import LINKING, components, find_split
 
 _SHOWN = 6  # names in one list
 
@@ -76,7 +76,8 @@ def _coupling(reading: Reading, plan: Plan) -> Iterator[str]:
     names = _row_names(reading, plan.used.origins.rows[rows])
     common = Counter(names).most_common()
     for name, count in common[:_SHOWN]:
-        blocks = _span(reach[names == name], "block")
+        own = reach[names == name]
+        blocks = _span(own, "block") if own.any() else "linking variables alone"
         yield f"{name}: {counted(count, 'coupling row')}, {'each ' * (count > 1)}over {blocks}."
     if len(common) > _SHOWN:
         yield f"And {counted(len(common) - _SHOWN, 'more constraint')}."
@@ -100,7 +101,7 @@ def _obstacle(reading: Reading, plan: Plan) -> Iterator[str]:
     form, origins = plan.used.presolved.form, plan.used.origins
     if form.columns < 2 or _decomposes(plan.used.split):
         return
-    component = cost_components(form)
+    component = components(form)
     tied = where(component == np.bincount(component).argmax())
     if tied.size > 0.6 * form.columns:
         names = families(reading.variables, origins.columns[tied][origins.columns[tied] >= 0])

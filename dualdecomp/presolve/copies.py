@@ -45,6 +45,7 @@ class Copies(Selection):
         self._members = members[group[members].argsort(kind="stable")]
         is_first = np.diff(group[self._members], prepend=-1) > 0
         self._first, self._group = where(is_first), is_first.cumsum() - 1
+        self.most = int(np.bincount(self._group).max())  #: copies of one variable
         followers = self._members[~is_first]
         super().__init__(form, followers, rows)
         self.count, place = followers.size, positions(self.columns, form.columns)

@@ -3,14 +3,16 @@
 import numpy as np
 
 from dualdecomp.form import Cone, Form
+from dualdecomp.presolve.copies import Copies
 from dualdecomp.presolve.pipeline import Presolved
 from dualdecomp.runtime.arrays import Csr, Index, unsigned, where
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.structure.decomposition import Decomposition
 from dualdecomp.structure.patterns import Blocking, Roster
-from dualdecomp.structure.split import LINKING
+from dualdecomp.structure.split import LINKING, components
 
 _UNKNOWN = -2
+_PARTS = 8  # more than so many would make too large a block
 
 
 def blocking(presolved: Presolved, split: Decomposition) -> Blocking:
@@ -18,6 +20,21 @@ def blocking(presolved: Presolved, split: Decomposition) -> Blocking:
     _place_cone_rows(presolved.form, split, block[split.column_block.size :])
     linking_rows = where((block[split.column_block.size :] == LINKING) & (split.blocks > 1))
     return Blocking(block, lambda: _roster(presolved, block), linking_rows)
+
+
+def by_scenario(presolved: Presolved, split: Decomposition) -> Decomposition:
+    """Rejoin the few parts into which a scenario fell when its copies of a decision were merged."""
+    for k, step in enumerate(presolved.reductions):
+        if isinstance(step, Copies) and step.most < split.blocks <= _PARTS * step.most:
+            scenario = components(presolved.forms[k], step.rows)
+            origin, joined = presolved.tail(k).origins().columns, np.zeros(split.blocks, np.int32)
+            own = where((split.column_block >= 0) & (origin >= 0))
+            joined[split.column_block[own]] = scenario[origin[own]]
+            _, first, number = np.unique(joined, return_index=True, return_inverse=True)
+            if step.most - 1 <= first.size <= step.most:  # one copy may be the common one
+                label = np.append(first.argsort().argsort()[number], LINKING).astype(np.int32)
+                return Decomposition(first.size, label[split.column_block], label[split.row_block])
+    return split
 
 
 def _place_cone_rows(form: Form, split: Decomposition, row_block: Index) -> None:

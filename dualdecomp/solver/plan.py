@@ -21,7 +21,7 @@ from dualdecomp.runtime.arrays import Index, Mask
 from dualdecomp.runtime.clock import Clock, OutOfTime
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_tasks
-from dualdecomp.solver.blocking import blocking
+from dualdecomp.solver.blocking import blocking, by_scenario
 from dualdecomp.solver.policy import DEFAULT, Opening, Policy, has_solvers
 from dualdecomp.solver.summary import summarise
 from dualdecomp.structure.decomposition import Decomposition
@@ -107,8 +107,9 @@ class Plan:
         """The split for the interior-point method: of the smooth form, and with linking columns."""
         form = self.smooth.form
         known = vars(self).get("split") if form is self.presolved.form else None
-        given = None if self.blocks is None else _labels(self.blocks, self.smooth_origins)
-        return find_bordered(form, known, given)
+        if self.blocks is not None:
+            return find_bordered(form, known, _labels(self.blocks, self.smooth_origins))
+        return by_scenario(self.smooth, find_bordered(form, known, None))
 
     @lazy
     def decomposition(self) -> Decomposition:

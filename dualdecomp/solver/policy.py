@@ -21,7 +21,7 @@ from dualdecomp.runtime.machine import usable_memory
 from dualdecomp.structure.bands import find_bands
 from dualdecomp.structure.decomposition import Decomposition, Shapes
 from dualdecomp.structure.shapes import batches, measure
-from dualdecomp.structure.split import cost_components
+from dualdecomp.structure.split import components
 
 
 class Opening(Enum):
@@ -89,7 +89,7 @@ class Policy:
         if (apart := where(pick(choice, split.column_block) < 0)).size:
             part = everything(apart.size)
             if shapes.coupled[choice < 0].any():
-                part[:] = np.unique(pick(cost_components(form), apart), return_inverse=True)[1]
+                part[:] = np.unique(pick(components(form), apart), return_inverse=True)[1]
             shapes = measure(form, apart, part, int(part.max()) + 1, None)
             choice, cost = self._cheapest(shapes, np.inf)
             found = batches(self.solvers, choice, cost, shapes, part, apart, columns[:0]) + found

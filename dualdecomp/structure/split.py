@@ -37,10 +37,13 @@ def find_split(form: Form, given: Index | None = None, is_sparse: bool = False) 
     return Decomposition(blocks, column_block, row_block)
 
 
-def cost_components(form: Form) -> Index:
-    """Number the sets of columns that H ties together."""
+def components(form: Form, rows: Index | None = None) -> Index:
+    """Number the sets of columns that H and these rows tie together."""
     component, nothing = np.empty(form.columns, np.int32), np.zeros(0, np.int32)
-    _label(unsigned(form.H), _cost_forest(form), component, nothing)
+    forest = _cost_forest(form)
+    if rows is not None:
+        _join_rows(unsigned(form.G), rows, forest)
+    _label(unsigned(form.H), forest, component, nothing)
     return component
 
 
