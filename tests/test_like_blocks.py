@@ -148,6 +148,64 @@ def test_a_scenario_stays_one_block_when_its_copies_are_merged(tie):
     assert "1 coupling row, over linking variables alone" in str(dualdecomp.explain(problem))
 
 
+@pytest.mark.parametrize(
+    ("cost", "row", "optimum"),
+    [
+        (lambda x: 0.1 * x[0] + 0.2 * x[1] - 0.3 * x[2], lambda x: [], 0),
+        (lambda x: cp.sum_squares(x - 3) + 1, lambda x: [x[0] == cp.sum(x) / 40], 1),
+        (lambda x: cp.sum_squares(x), lambda x: [x[0] == cp.sum(x) / 40 + 1], np.inf),
+        (lambda x: cp.quad_form(x, cp.psd_wrap(np.eye(40) - 1 / 40)) + x[0], lambda x: [], -np.inf),
+    ],
+)
+def test_what_cancels_among_copies_leaves_nothing(cost, row, optimum):
+    x = cp.Variable(40)
+    problem = cp.Problem(cp.Minimize(cost(x)), [x[1:] == x[:-1], *row(x)])
+    assert problem.solve(solver=dualdecomp.DUALDECOMP) == pytest.approx(optimum, abs=1e-6)
+    assert problem.status in ("optimal", "infeasible", "unbounded")
+
+
+def test_a_point_far_along_a_flat_ray_is_not_optimal():
+    from dualdecomp.certificate.certifier import Certifier
+
+    cost = (t := np.random.default_rng(2).normal(size=40)) - t.mean()
+    G = np.diff(np.eye(40), axis=0)
+    form = dualdecomp.Problem(q=cost, G=G, row_lower=0, row_upper=0)._form
+    for level, passes in (1.0, True), (-1e28, False), (1e28, False):
+        point = form.origin()._replace(x=np.full(40, level), y=cost.cumsum()[:-1])
+        assert (Certifier(form, np.zeros(40)).assess(point).error < 1e-6) == passes
+
+
+def recourse(count, order, seed=1):
+    rng, extra = np.random.default_rng(seed), cp.Variable((count, 24), nonneg=True)
+    cost = cp.sum(cp.multiply(rng.uniform(0.2, 0.8, extra.shape), extra))
+    supply = extra + 0.1 * extra[:, np.roll(np.arange(24), 1)] + order @ rng.random((4, 24))
+    return extra, cost, (supply >= rng.uniform(1, 9, extra.shape)).set_label("demand")
+
+
+def test_copies_in_different_given_blocks_are_a_linking_variable():
+    order = cp.Variable((60, 4), nonneg=True)
+    extra, cost, demand = recourse(60, order)
+    rules = [demand, (order[1:] == order[:-1]).set_label("tie")]
+    problem = cp.Problem(cp.Minimize(cost + 3 * cp.sum(order)), rules)
+    problem.solve(solver=dualdecomp.DUALDECOMP, blocks=[*map(list, zip(order, extra, strict=True))])
+    found = problem.solver_stats.extra_stats.structure
+    assert (found.blocks, found.linking_variables.size, found.coupling_rows.size) == (60, 4, 0)
+    advice = str(dualdecomp.explain(problem)).partition("Last solve")[2]
+    assert "demand" in advice
+    assert "tie" not in advice
+
+
+def test_a_long_column_does_not_spoil_the_start_among_cones():
+    order = cp.Variable((1, 4), nonneg=True)
+    extra, cost, demand = recourse(211, order)
+    cost += 633 * cp.sum(order) + cp.sum(cp.norm(extra, axis=1))
+    problem = cp.Problem(cp.Minimize(cost), [demand])
+    optimum, steps = problem.solve(solver="CLARABEL"), problem.solver_stats.num_iters
+    result = solve(problem)
+    assert result.objective == pytest.approx(optimum, rel=1e-6)
+    assert result.total_iterations < 2.5 * steps
+
+
 def test_a_norm_over_all_blocks_leaves_them_in_lanes():
     rng, power = np.random.default_rng(0), cp.Variable((100, 12), bounds=[0, 3])
     cost = cp.sum(cp.multiply(rng.random(power.shape), power)) + 5 * cp.norm(power - 1, "fro")

@@ -12,7 +12,7 @@ from dualdecomp.certificate.evaluation import CANCELLATION, Evaluation
 from dualdecomp.certificate.feasibility import rounding_of_auxiliaries
 from dualdecomp.certificate.scales import column_scales, row_scales
 from dualdecomp.certificate.view import View
-from dualdecomp.runtime.arrays import EPSILON, Csr, Vector, dot
+from dualdecomp.runtime.arrays import EPSILON, HUGE, Csr, Vector, dot
 from dualdecomp.runtime.compiled import kernel
 from dualdecomp.runtime.lazy import lazy
 from dualdecomp.runtime.threads import run_ranges, run_slices
@@ -46,6 +46,8 @@ class Termination:
 
         No point in floating point can be asked for a gap below the objective's `graininess`.
         """
+        if bound == -np.inf and self._has_run_away(at):
+            return np.inf
         worth, terms, rows = self._violations(at, dual.point.y)
         # Diverging iterates have huge terms too, so these count only as far as the data agree.
         resolution = _RESOLUTION * (terms + at.magnitude)
@@ -78,6 +80,11 @@ class Termination:
         # The rows' part of the Lagrangian keeps its sign: a minimiser of it may well violate them.
         gap -= dual.rows.slackness + dot(y * view.matrices.weight, dual.rows.residual)
         return abs(at.objective - dual.objective + self._ranks.sum(gap))
+
+    def _has_run_away(self, at: Evaluation) -> bool:
+        """Far along a flat ray, every relative test passes, and the objective is all rounding."""
+        is_noise = at.objective_rounding > _NEARLY_PROVEN * abs(at.objective)
+        return self._ranks.any(is_noise and bool(np.abs(at.point.x).max(initial=0.0) > HUGE))
 
     def _most_grain(self, at: Evaluation, dual: Evaluation) -> float:
         """A generous estimate, which spares most points the evaluation of the true one."""

@@ -8,6 +8,7 @@ from dualdecomp.certificate.diagnosis import diagnose
 from dualdecomp.explanation.cure import cures
 from dualdecomp.explanation.reading import Reading, families
 from dualdecomp.form import Point
+from dualdecomp.linalg.sparse import row_lengths
 from dualdecomp.result import Result, Status, counted, listed
 from dualdecomp.runtime.arrays import Vector, where
 from dualdecomp.solver.plan import Plan
@@ -68,7 +69,10 @@ def _prices(reading: Reading, plan: Plan, result: Result) -> Iterator[str]:
     coupling[plan.structure.coupling_rows] = True
     kind, candidates = "shared limit", written & coupling
     if not candidates.any():
-        kind, candidates = "constraint", written
+        form = reading.form  # nobody would loosen a row that only says that two copies are equal
+        is_tie = (row_lengths(form.G) == 2) & (form.G.sum(axis=1) == 0)
+        is_tie &= (form.row_lower == 0) & (form.row_upper == 0)
+        kind, candidates = "constraint", written & ~is_tie
     rows = where(candidates & _binds(reading, result.x, y))
     if not rows.size:
         yield from [f"Solved. No {kind} has a price."] * bool(candidates.any())

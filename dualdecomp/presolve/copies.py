@@ -4,14 +4,22 @@ Scenarios often each have their own first-stage decision, tied to the next one's
 As one column it is a linking variable, and the rows that chained the scenarios are gone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from dualdecomp.form import Form, Point
-from dualdecomp.linalg.sparse import positions, row_lengths, submatrix
-from dualdecomp.presolve.selection import Selection, removable_rows, spread
+from dualdecomp.linalg.sparse import pick, positions, row_lengths, submatrix
+from dualdecomp.presolve.selection import (
+    CANCELLED,
+    Selection,
+    removable_rows,
+    spread,
+    without_rounding,
+)
 from dualdecomp.runtime.arrays import Index, Vector, canonical, everything, where
 from dualdecomp.runtime.compiled import kernel
 
@@ -53,8 +61,15 @@ class Copies(Selection):
         place[self._members] = self._leaders[self._group]
         shape = form.columns, self.columns.size
         self._lift = csr_array((np.ones(form.columns), place, everything(form.columns + 1)), shape)
-        self._G = canonical(submatrix(form.G, self.rows) @ self._lift)
-        self._H = canonical(self._lift.T @ form.H @ self._lift)
+        self._G = _summed(lambda G: G @ self._lift, submatrix(form.G, self.rows))
+        self._H = _summed(lambda H: self._lift.T @ H @ self._lift, form.H)
+
+    def labels(self, given: Index) -> Index:
+        """Carry the user's blocks over. Copies in different ones leave their column open."""
+        kept, own = pick(given, self.columns), given[self._members]
+        least, most = (ends.reduceat(own, self._first) for ends in (np.minimum, np.maximum))
+        kept[self._leaders[least < most]] = -1
+        return kept
 
     def reduce(self, form: Form) -> Form | None:
         lower, upper = form.lower[self.columns], form.upper[self.columns]
@@ -64,7 +79,8 @@ class Copies(Selection):
             return None
         if (lower[self._leaders] > upper[self._leaders]).any():
             return None
-        return self.restricted(form, q=form.q @ self._lift, lower=lower, upper=upper)
+        q = without_rounding(form.q @ self._lift, abs(form.q) @ self._lift, self._H)
+        return self.restricted(form, q=q, lower=lower, upper=upper)
 
     def postsolve(self, form: Form, point: Point) -> Point:
         """The copy with the tightest bound takes its multiplier, and the ties carry the rest."""
@@ -79,6 +95,14 @@ class Copies(Selection):
         _route(self._ends, residual, scratch, flow)
         y[self._ties] = flow / form.G.data[form.G.indptr[self._ties]]
         return Point(x, y, z)
+
+
+def _summed(add_up: Callable[[csr_array], csr_array], matrix: csr_array) -> csr_array:
+    """Drop the sums that cancel. What is left of one would pass for a constraint on its column."""
+    sums = canonical(add_up(matrix))
+    if sums.nnz < matrix.nnz:
+        sums = canonical(sums.multiply(abs(sums) > CANCELLED * add_up(abs(matrix))))
+    return sums
 
 
 @kernel

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +110,15 @@ class Presolved:
         columns = _compose(form.columns, [step.columns for step in steps])
         return Origins(columns, _compose(form.rows, [step.rows for step in steps]))
 
+    def labels(self, given: Index) -> Index:
+        """Return the user's block of each column that is left, or -1 if it has none."""
+        for step in self.reductions:
+            if isinstance(step, copies.Copies):
+                given = step.labels(given)
+            else:
+                given = _follow(given, step.columns)
+        return given
+
     def counts(self) -> dict[str, int]:
         counts: Counter[str] = Counter()
         for reduction in self.reductions:
@@ -130,7 +140,8 @@ class Origins(NamedTuple):
 
 
 def _compose(size: int, selections: Sequence[Index]) -> Index:
-    origin = everything(size)
-    for selection in selections:
-        origin = pick(np.append(origin, np.int32(-1)), selection)
-    return origin
+    return reduce(_follow, selections, everything(size))
+
+
+def _follow(values: Index, selection: Index) -> Index:
+    return pick(np.append(values, np.int32(-1)), selection)

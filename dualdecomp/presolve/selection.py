@@ -10,7 +10,7 @@ from dualdecomp.linalg.sparse import pick, positions, put, row_lengths, submatri
 from dualdecomp.runtime.arrays import Index, Mask, Vector, where
 from dualdecomp.runtime.threads import run_tasks
 
-#: A cost this far below the terms that it was summed from is their rounding.
+#: A number this far below the terms that it was summed from is their rounding.
 CANCELLED = 1e-11
 
 

@@ -13,7 +13,6 @@ from dualdecomp.certificate.view import Matrices
 from dualdecomp.form import Form, Point
 from dualdecomp.form.checks import check_matrices
 from dualdecomp.form.labels import Labels
-from dualdecomp.linalg.sparse import pick
 from dualdecomp.methods.dual.proximal import linear_columns
 from dualdecomp.presolve.pipeline import SMOOTH, Finder, Origins, Presolved, for_dual_methods
 from dualdecomp.result import Structure
@@ -108,7 +107,7 @@ class Plan:
         form = self.smooth.form
         known = vars(self).get("split") if form is self.presolved.form else None
         if self.blocks is not None:
-            return find_bordered(form, known, _labels(self.blocks, self.smooth_origins))
+            return find_bordered(form, known, self.smooth.labels(self.blocks))
         return by_scenario(self.smooth, find_bordered(form, known, None))
 
     @lazy
@@ -147,7 +146,7 @@ class Plan:
     @property
     def given(self) -> Index | None:
         """The user's label for each presolved column, if any."""
-        return None if self.blocks is None else _labels(self.blocks, self.origins)
+        return None if self.blocks is None else self.presolved.labels(self.blocks)
 
     @lazy
     def used(self) -> Used:
@@ -263,10 +262,6 @@ class Plan:
             vars(self).pop("opening", None)  # a term has gained or lost its box
             return form.ranks.size == 1  # no rank can choose anew without the others
         return True
-
-
-def _labels(blocks: Index, origins: Origins) -> Index:
-    return pick(np.append(blocks, np.int32(-1)), origins.columns)
 
 
 def is_same_problem(a: Form, b: Form) -> bool:

@@ -219,7 +219,9 @@ def _push_inside(
             continue
         value, (lower, upper) = _state(nodes, product, slot)[0], _box(nodes, sides, slot)
         weight = load(sides.weight, sides.start[slot])
-        margin = smaller(least.primal * weight, (upper - lower) / 2)
+        # A long row's slack is a sum of many. A long column that went as far would upset its rows.
+        margin = least.primal * (weight if nodes.kind[slot] < 0 else splat(1.0))
+        margin = smaller(margin, (upper - lower) / 2)
         margin = select(load(nodes.base, slot) > 0, 0.0, margin)
         value = smaller(larger(value, lower + margin), upper - margin)
         multiplier = any_z = splat(0.0)
