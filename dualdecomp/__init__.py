@@ -66,8 +66,12 @@ def explain(model: Any, result: Result | None = None) -> Explanation:
             f"not {type(model).__name__}.{hint}"
         )
     check_vectors(reading.form, reading.labels)
-    plan = Plan(reading.form, reading.labels, None)
-    sections = findings(reading, plan, result or reading.last_result)
+    plan, result = Plan(reading.form, reading.labels, None), result or reading.last_result
+    found = plan.structure.column_block
+    used = result.structure.column_block if result else found
+    if used.size == found.size and (used != found).any():  # the user gave the blocks
+        plan = Plan(reading.form, reading.labels, used.copy())
+    sections = findings(reading, plan, result)
     return Explanation(sections, plan.structure, reading.form.G)
 
 

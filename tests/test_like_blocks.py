@@ -160,7 +160,7 @@ def test_a_scenario_stays_one_block_when_its_copies_are_merged(tie):
 def test_what_cancels_among_copies_leaves_nothing(cost, row, optimum):
     x = cp.Variable(40)
     problem = cp.Problem(cp.Minimize(cost(x)), [x[1:] == x[:-1], *row(x)])
-    assert problem.solve(solver=dualdecomp.DUALDECOMP) == pytest.approx(optimum, abs=1e-6)
+    assert problem.solve(solver=DUALDECOMP) == pytest.approx(optimum, abs=1e-6)
     assert problem.status in ("optimal", "infeasible", "unbounded")
 
 
@@ -187,12 +187,20 @@ def test_copies_in_different_given_blocks_are_a_linking_variable():
     extra, cost, demand = recourse(60, order)
     rules = [demand, (order[1:] == order[:-1]).set_label("tie")]
     problem = cp.Problem(cp.Minimize(cost + 3 * cp.sum(order)), rules)
-    problem.solve(solver=dualdecomp.DUALDECOMP, blocks=[*map(list, zip(order, extra, strict=True))])
+    problem.solve(solver=DUALDECOMP, blocks=[*map(list, zip(order, extra, strict=True))])
     found = problem.solver_stats.extra_stats.structure
     assert (found.blocks, found.linking_variables.size, found.coupling_rows.size) == (60, 4, 0)
     advice = str(dualdecomp.explain(problem)).partition("Last solve")[2]
     assert "demand" in advice
     assert "tie" not in advice
+
+
+def test_explain_shows_the_blocks_that_were_given():
+    extra, cost, demand = recourse(60, order := cp.Variable((1, 4), nonneg=True))
+    problem = cp.Problem(cp.Minimize(cost + 180 * cp.sum(order)), [demand])
+    assert dualdecomp.explain(problem).structure.blocks == 60
+    solve(problem, blocks=[extra[k : k + 3] for k in range(0, 60, 3)])
+    assert "20 blocks of 72 variables" in str(dualdecomp.explain(problem))
 
 
 def test_a_long_column_does_not_spoil_the_start_among_cones():
