@@ -29,6 +29,7 @@ nav:
   - Background:
       - theory.md
       - benchmarks.md
+      - benchmarks-mpc-mpi.md
       - architecture.md
       - newton.md
       - proofs.md

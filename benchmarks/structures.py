@@ -32,11 +32,15 @@ def seconds(form, memory=None, **options):
 
 
 def shares_of_cold(problem):
+    """Each share is of a cold solve of the very same data, since a change can make it harder."""
     form, rng, memory = read(problem).form, np.random.default_rng(0), Memory()
-    cold, rough = (min(seconds(form, tol=tol) for _ in range(3)) for tol in (1e-6, 1e-3))
-    seconds(form, memory)
-    changed = (form.changed(q=form.q * rng.normal(1, 0.01, form.columns)) for _ in range(3))
-    return rough / cold, statistics.median(seconds(each, memory) for each in changed) / cold
+    rough, warm = [], []
+    for _ in range(5):
+        rough.append(seconds(form, tol=1e-3) / seconds(form))
+        seconds(form, memory)
+        changed = form.changed(q=form.q * rng.normal(1, 0.01, form.columns))
+        warm.append(seconds(changed, memory) / seconds(changed))
+    return statistics.median(rough), statistics.median(warm)
 
 
 def measure(problem, limit):

@@ -203,6 +203,12 @@ def test_explain_shows_the_blocks_that_were_given():
     assert "20 blocks of 72 variables" in str(dualdecomp.explain(problem))
 
 
+def test_a_dense_matrix_is_not_taken_for_blocks_with_a_wide_border():
+    rng, x = np.random.default_rng(0), cp.Variable(250, bounds=[-1, 1])
+    problem = cp.Problem(cp.Minimize(rng.normal(size=250) @ x), [rng.random((500, 250)) @ x <= 1])
+    assert not system_of(problem).blocks_in_lanes
+
+
 def test_a_long_column_does_not_spoil_the_start_among_cones():
     order = cp.Variable((1, 4), nonneg=True)
     extra, cost, demand = recourse(211, order)

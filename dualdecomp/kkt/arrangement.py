@@ -24,6 +24,7 @@ from dualdecomp.structure.patterns import Blocking, Members, Patterns, Roster, f
 _WEAK, _NEGATIVE, _EXTRA = 1, 2, 4
 _PASSES = 200  # nanoseconds for one slot in the vector passes of a step
 _WIDEST = 600  # nodes of a border, whose clique a thread keeps in lanes
+_CACHED = 128  # the same for a clique that stays in cache; a wider one slows each operation
 _DENSEST = 120  # operations for each entry of L; BLAS does better beyond
 _LITTLE = 3e5  # operations that are not worth the set-up of a sparse factorisation
 
@@ -78,7 +79,7 @@ def lay_in_lanes(kkt: KktMatrix, blocking: Blocking, weak: Mask) -> LaneBlocks |
     ordered.height[~taken[ordered.template]] = 0
     sign = np.where(found.flags & _NEGATIVE, -1.0, 1.0)
     templates = list_factors(found.graph, found.start, found.size, sign, ordered)
-    work = 1.2 * operations + 20 * entries
+    work = 1.2 * operations * np.maximum(width / _CACHED, 1.0) + 20 * entries
     return _in_groups(kkt, found, ordered, templates, groups * taken, work)
 
 

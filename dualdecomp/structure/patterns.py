@@ -113,9 +113,8 @@ def _find(
 
     def describe(first: int, stop: int) -> Index:
         seen, touched = np.full((outside.size, 2), -1, np.int32), np.empty(most, np.int32)
-        return touched[
-            : _describe(first, stop, graph, members, code, flags, common, seen, touched, keys)
-        ]
+        listed = _describe(first, stop, graph, members, code, flags, common, seen, touched, keys)
+        return touched[:listed].copy()  # a view would keep room for all borders for each range
 
     border = outside[np.concatenate(run_ranges(describe, count, size=graph.indices.size))]
     exact, attached, width, entries, shape = keys
